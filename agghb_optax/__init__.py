@@ -3,10 +3,14 @@
 from agghb_optax import theory
 from agghb_optax._hyperparams import exponential_betas
 from agghb_optax._run import run
-from agghb_optax._sharding import state_shardings
 from agghb_optax._sweep import sweep
 from agghb_optax._trajectory import Trajectory
-from agghb_optax._transform import ScaleByAggHBState, agghb, scale_by_agghb
+from agghb_optax._transform import (
+    ScaleByAggHBState,
+    agghb,
+    scale_by_agghb,
+    state_shardings,
+)
 
 __all__ = [
     "ScaleByAggHBState",

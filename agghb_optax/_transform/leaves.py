@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from agghb_optax._axis import prepend_axis_to_boxes, unbox
 from agghb_optax._dtypes import dtype_of, is_inexact, working_dtype
+from agghb_optax._transform.axis import prepend_axis_to_boxes, unbox
 
 
 def check_accumulator_dtype(value: Any) -> np.dtype | None:

@@ -6,8 +6,8 @@ import jax
 import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from agghb_optax._axis import prepend_axis
-from agghb_optax._transform import ScaleByAggHBState
+from agghb_optax._transform.axis import prepend_axis
+from agghb_optax._transform.optimizer import ScaleByAggHBState
 
 
 def state_shardings(

@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from agghb_optax._buffers import check_accumulator_dtype, init_buffers, map_buffers
 from agghb_optax._dtypes import cast, is_inexact, working_dtype
-from agghb_optax._fusion import advance_in_place
 from agghb_optax._hyperparams import Vector, check_buffers, check_learning_rate
+from agghb_optax._transform.fusion import advance_in_place
+from agghb_optax._transform.leaves import (
+    check_accumulator_dtype,
+    init_buffers,
+    map_buffers,
+)
 
 
 class ScaleByAggHBState(NamedTuple):
