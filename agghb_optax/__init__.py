@@ -7,6 +7,7 @@ from agghb_optax._sweep import sweep
 from agghb_optax._trajectory import Trajectory
 from agghb_optax._transform import (
     ScaleByAggHBState,
+    UnstackedAggHBState,
     agghb,
     scale_by_agghb,
     state_shardings,
@@ -15,6 +16,7 @@ from agghb_optax._transform import (
 __all__ = [
     "ScaleByAggHBState",
     "Trajectory",
+    "UnstackedAggHBState",
     "agghb",
     "exponential_betas",
     "run",

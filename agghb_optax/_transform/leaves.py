@@ -1,4 +1,4 @@
-"""Trees of stacked buffers: making them, and pairing them with gradients."""
+"""What each kind of leaf gets, and how gradients are paired with buffers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from agghb_optax._dtypes import dtype_of, is_inexact, working_dtype
-from agghb_optax._transform.axis import prepend_axis_to_boxes, unbox
+from agghb_optax._transform.boxes import unbox
 
 
 def check_accumulator_dtype(value: Any) -> np.dtype | None:
@@ -23,64 +23,86 @@ def check_accumulator_dtype(value: Any) -> np.dtype | None:
     raise ValueError(f"accumulator_dtype must be a floating-point dtype, got {value!r}")
 
 
-def init_buffers(params: Any, m: int, accumulator_dtype: np.dtype | None) -> Any:
-    """Returns m zero buffers for each parameter, sharded like it."""
+def zero_buffer(param: Any, requested: np.dtype | None) -> jax.Array:
+    """Unlike ``jnp.zeros``, this keeps the parameter's sharding."""
+    if not is_inexact(param):
+        return _still(param)
+    if requested is None:
+        return jnp.zeros_like(param, working_dtype(param))
+    if jnp.issubdtype(dtype_of(param), jnp.complexfloating):
+        requested = np.result_type(np.complex64, working_dtype(np.empty(0, requested)))
+    return jnp.zeros_like(param, jax.dtypes.canonicalize_dtype(requested))
 
-    def zeros(param: Any) -> jax.Array:
-        dtype = _buffer_dtype(param, accumulator_dtype)
-        one = jnp.zeros_like(param, dtype)  # Unlike jnp.zeros, keeps the sharding.
-        return jnp.broadcast_to(one, (m, *one.shape))
 
-    return prepend_axis_to_boxes(jax.tree.map(zeros, params))
+def flatten(grads: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    """The gradients with their paths, None included, and their boxless structure."""
+    return jax.tree.flatten_with_path(unbox(grads), is_leaf=_is_none)
 
 
-def map_buffers(
-    step: Callable[[Any, Any], tuple[Any, Any]], grads: Any, momentum: Any, m: int
-) -> tuple[Any, Any]:
-    """Maps ``step(grad, buffers) -> (update, buffers)`` over the live parameters."""
-    is_none = lambda x: x is None
-    structure: Any
-    leaves, structure = jax.tree.flatten_with_path(unbox(grads), is_leaf=is_none)
+def pair(grads: Any, tree: Any, name: str, axes: tuple[int, ...] = ()) -> list[Any]:
+    """Returns the part of ``tree`` for each gradient: its shape, after ``axes``."""
+    found, structure = flatten(grads)
     try:
-        stacks = structure.flatten_up_to(unbox(momentum))
+        parts = structure.flatten_up_to(unbox(tree))
     except ValueError as error:
         raise ValueError(
             f"the AggHB state was made for another tree than these gradients: {error}"
         ) from None
+    for (path, grad), part in zip(found, parts, strict=True):
+        expected, shape = (*axes, *np.shape(grad)), getattr(part, "shape", None)
+        if grad is not None and shape != expected:
+            raise ValueError(
+                "the AggHB state was made for other betas or other parameters: with "
+                f"{f'm={axes[0]} betas and ' if axes else ''}a gradient of shape "
+                f"{np.shape(grad)}, {name}{jax.tree_util.keystr(path)} must have "
+                f"shape {expected}, got {shape}"
+            )
+    return parts
 
-    updates, new_stacks = [], []
-    for (path, grad), buffers in zip(leaves, stacks, strict=True):
-        update = None
+
+def refill(tree: Any, parts: list[Any]) -> Any:
+    """Returns ``tree``, boxes and all, with the leaves of ``parts``."""
+    return jax.tree.unflatten(jax.tree.structure(tree), jax.tree.leaves(parts))
+
+
+def map_live(
+    step: Callable[[Any, Any, Any], tuple[Any, Any]],
+    grads: Any,
+    buffers: list[Any],
+    params: Any,
+) -> tuple[Any, list[Any]]:
+    """Maps ``step(update_dtype, buffers, grad)`` over the leaves that can move."""
+    # By path, since params may be absent or hold more, as a whole Equinox model does.
+    arrays = {path: p for path, p in flatten(params)[0] if hasattr(p, "dtype")}
+    updates, new_buffers = [], []
+    for (path, grad), own in zip(flatten(grads)[0], buffers, strict=True):
+        update, param = None, arrays.get(path)
         if grad is not None:
-            _check_shape(path, grad, buffers, m)
-            if is_inexact(buffers) and dtype_of(grad) != jax.dtypes.float0:
-                update, buffers = step(grad, buffers)
-            else:  # In the parameter's dtype, so that adding it changes no bit.
-                update = jnp.zeros_like(buffers[0])
+            like = jax.tree.leaves((own, param, 0.0))[0]  # Says if it is an integer.
+            if is_inexact(like) and dtype_of(grad) != jax.dtypes.float0:
+                update, own = step(_update_dtype(grad, param), own, grad)
+            else:
+                update = _still(like[0] if like is own else like, np.shape(grad))
         updates.append(update)
-        new_stacks.append(buffers)
-    return (
-        jax.tree.unflatten(jax.tree.structure(grads, is_leaf=is_none), updates),
-        jax.tree.unflatten(jax.tree.structure(momentum), jax.tree.leaves(new_stacks)),
-    )
+        new_buffers.append(own)
+    structure = jax.tree.structure(grads, is_leaf=_is_none)
+    return jax.tree.unflatten(structure, updates), new_buffers
 
 
-def _buffer_dtype(param: Any, requested: np.dtype | None) -> Any:
-    if not is_inexact(param):
-        return dtype_of(param)
-    if requested is None:
-        return working_dtype(param)
-    if jnp.issubdtype(dtype_of(param), jnp.complexfloating):
-        requested = np.result_type(np.complex64, working_dtype(np.empty(0, requested)))
-    return jax.dtypes.canonicalize_dtype(requested)
+def _update_dtype(grad: Any, param: Any) -> Any:
+    """The gradient's, but float16 has too little range to move wider weights."""
+    if not is_inexact(grad):
+        return None
+    wider = param is not None and is_inexact(param) and dtype_of(param).itemsize > 2
+    return dtype_of(param if wider and dtype_of(grad) == jnp.float16 else grad)
 
 
-def _check_shape(path: Any, grad: Any, buffers: Any, m: int) -> None:
-    expected, found = (m, *np.shape(grad)), getattr(buffers, "shape", None)
-    if found != expected:
-        raise ValueError(
-            f"the AggHB state was made for other betas or other parameters: with "
-            f"m={m} betas and a gradient of shape {np.shape(grad)}, "
-            f"momentum{jax.tree_util.keystr(path)} must have shape {expected}, "
-            f"got {found}"
-        )
+def _still(like: Any, shape: tuple[int, ...] | None = None) -> jax.Array:
+    """Zeros in a parameter's dtype, so that adding them changes no bit of it."""
+    is_key = jnp.issubdtype(dtype_of(like), jax.dtypes.extended)
+    shape = None if shape == np.shape(like) else shape
+    return jnp.zeros_like(like, jnp.uint32 if is_key else dtype_of(like), shape)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None

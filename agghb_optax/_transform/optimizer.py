@@ -1,30 +1,19 @@
 """AggHB as an Optax gradient transformation."""
 
-from functools import partial
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from agghb_optax._dtypes import cast, is_inexact, working_dtype
+from agghb_optax._dtypes import cast
 from agghb_optax._hyperparams import Vector, check_buffers, check_learning_rate
-from agghb_optax._transform.fusion import advance_in_place
-from agghb_optax._transform.leaves import (
-    check_accumulator_dtype,
-    init_buffers,
-    map_buffers,
-)
-
-
-class ScaleByAggHBState(NamedTuple):
-    """The state of `scale_by_agghb`.
-
-    Attributes:
-        momentum: The parameters' tree, each leaf of shape ``(m, *leaf.shape)``.
-    """
-
-    momentum: optax.Updates
+from agghb_optax._transform import leaves, rule
+from agghb_optax._transform.stacked import Stacked
+from agghb_optax._transform.state import ScaleByAggHBState, UnstackedAggHBState
+from agghb_optax._transform.unstacked import Unstacked, needs_buffer
 
 
 def scale_by_agghb(
@@ -32,6 +21,7 @@ def scale_by_agghb(
     *,
     weights: Vector | None = None,
     accumulator_dtype: jax.typing.DTypeLike | None = None,
+    stacked: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """Replaces the gradient by the weighted mean of m momentum buffers.
 
@@ -46,18 +36,14 @@ def scale_by_agghb(
         >>> print(state.momentum.ravel(), direction)
         [1.  1.5] [1.25]
     """
-    betas, weights = check_buffers(betas, weights)
-    dtype = check_accumulator_dtype(accumulator_dtype)
-
-    def init(params: optax.Params) -> ScaleByAggHBState:
-        return ScaleByAggHBState(init_buffers(params, len(betas), dtype))
+    method = _method(betas, weights, accumulator_dtype, stacked)
 
     def update(
         updates: optax.Updates, state: Any, params: Any = None, **extra_args: Any
-    ) -> tuple[optax.Updates, ScaleByAggHBState]:
-        return _update(updates, state, betas, weights, 1.0)
+    ) -> tuple[optax.Updates, optax.OptState]:
+        return method.update(updates, state, params, 1.0)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(method.init, update)
 
 
 def agghb(
@@ -66,6 +52,7 @@ def agghb(
     *,
     weights: Vector | None = None,
     accumulator_dtype: jax.typing.DTypeLike | None = None,
+    stacked: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """The Aggregated Heavy-Ball optimizer (AggHB, also called AggMo).
 
@@ -84,9 +71,14 @@ def agghb(
             Buffer i has the step size ``learning_rate * weights[i]``.
         accumulator_dtype: The buffers' dtype. By default that of the parameter, but
             at least float32, because half-precision buffers stall.
+        stacked: Whether a parameter's buffers are one ``(m, ...)`` array. If False,
+            each is a tree like the parameters, and a Python zero in a tuple or list
+            of betas gets none. The updates are the same to rounding, and on a TPU
+            or GPU they take one pass over memory in place of two.
 
     Returns:
-        An Optax transformation. Its updates have the gradient's dtype.
+        An Optax transformation. Its updates have the gradient's dtype, except that
+        float16 gives way to wider ``params``.
 
     Raises:
         ValueError: If a concrete argument is out of range. Traced values cannot be
@@ -111,56 +103,70 @@ def agghb(
         Danilova, On the Convergence Analysis of Aggregated Heavy-Ball Method,
         https://arxiv.org/abs/2203.02396
     """
-    betas, weights = check_buffers(betas, weights)
-    core = scale_by_agghb(betas, weights=weights, accumulator_dtype=accumulator_dtype)
+    method = _method(betas, weights, accumulator_dtype, stacked)
     rate = optax.scale_by_learning_rate(check_learning_rate(learning_rate))
 
-    # This is optax.chain(core, rate), with the same state, except that the rate is
-    # applied before the result is rounded to the gradient's dtype. In float16 the
-    # unscaled direction would overflow, and a small rate would vanish.
+    def init(params: optax.Params) -> optax.OptState:
+        return method.init(params), rate.init(params)
+
+    # This is a chain of scale_by_agghb and the rate, with the same state, except that
+    # the rate is applied before the result is rounded to the gradient's dtype. In
+    # float16 the unscaled direction would overflow, and a small rate would vanish.
     def update(
         updates: optax.Updates, state: Any, params: Any = None, **extra_args: Any
     ) -> tuple[optax.Updates, optax.OptState]:
         if len(state) != 2:
             raise ValueError("the state was made by another optimizer than agghb")
-        core_state, rate_state = state
+        buffers, rate_state = state
         scale, rate_state = rate.update(jnp.asarray(1.0), rate_state)
-        updates, core_state = _update(updates, core_state, betas, weights, scale)
-        return updates, (core_state, rate_state)
+        updates, buffers = method.update(updates, buffers, params, scale)
+        return updates, (buffers, rate_state)
 
-    return optax.GradientTransformationExtraArgs(optax.chain(core, rate).init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-@jax.jit  # One dispatch a leaf for eager callers, one trace a shape for the rest.
-def _step(
-    grad: jax.Array, buffers: jax.Array, betas: jax.Array, factors: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The method, for one parameter. Returns its update and its new buffers."""
-    dtype = working_dtype(grad, buffers)
-    betas, factors = cast(betas, dtype), cast(factors, dtype)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Method:
+    """Checked hyperparameters, and the layout that holds their buffers."""
 
-    def advance(beta: jax.Array, v: jax.Array, g: jax.Array) -> jax.Array:
-        return cast(beta * cast(v, dtype) + g, v.dtype)
+    betas: Any
+    weights: Any
+    dtype: np.dtype | None
+    layout: Stacked | Unstacked
 
-    new = advance_in_place(
-        partial(jax.vmap(advance), betas), buffers, cast(grad, dtype)
+    def init(self, params: optax.Params) -> Any:
+        return self.layout.init(params, self.dtype)
+
+    def update(
+        self, grads: Any, state: Any, params: Any, scale: Any
+    ) -> tuple[Any, Any]:
+        _check_state(state, self.layout.State)
+        betas, weights = jnp.asarray(self.betas), jnp.asarray(self.weights, float)
+        factors = cast(jnp.asarray(scale), float) * (weights / len(betas))
+
+        def step(dtype: Any, buffers: Any, grad: Any) -> tuple[Any, Any]:
+            return rule.step(self.layout.advance, dtype, betas, factors, buffers, grad)
+
+        buffers = self.layout.split(state, grads)
+        updates, buffers = leaves.map_live(step, grads, buffers, params)
+        return updates, self.layout.join(state, buffers)
+
+
+def _method(betas: Vector, weights: Any, dtype: Any, stacked: bool) -> _Method:
+    checked = check_buffers(betas, weights)
+    if not isinstance(stacked, bool | np.bool_):
+        raise ValueError(f"stacked must be True or False, got {stacked!r}")
+    layout = Stacked(len(betas)) if stacked else Unstacked(needs_buffer(betas))
+    return _Method(*checked, leaves.check_accumulator_dtype(dtype), layout)
+
+
+def _check_state(state: Any, expected: type) -> None:
+    if isinstance(state, expected):
+        return
+    cause = "by another optimizer"
+    if isinstance(state, ScaleByAggHBState | UnstackedAggHBState):
+        cause = f"with stacked={isinstance(state, ScaleByAggHBState)}"
+    raise ValueError(
+        f"the state was made {cause}: it holds {type(state).__name__} in place of "
+        f"{expected.__name__}"
     )
-    # A sum of slices, since XLA's reduction over a first axis is slow on a CPU.
-    update = sum(c * v for c, v in zip(factors, cast(new, dtype), strict=True))
-
-    return cast(update, grad.dtype if is_inexact(grad) else dtype), new
-
-
-def _update(
-    updates: optax.Updates, state: Any, betas: Any, weights: Any, scale: Any
-) -> tuple[optax.Updates, ScaleByAggHBState]:
-    if not isinstance(state, ScaleByAggHBState):
-        raise ValueError(
-            f"the state was made by another optimizer: it holds a "
-            f"{type(state).__name__} in place of a ScaleByAggHBState"
-        )
-    m, betas = len(betas), jnp.asarray(betas)
-    factors = cast(jnp.asarray(scale), float) * (jnp.asarray(weights, float) / m)
-    step = lambda grad, buffers: _step(grad, buffers, betas, factors)
-    updates, momentum = map_buffers(step, updates, state.momentum, m)
-    return updates, ScaleByAggHBState(momentum)

@@ -6,8 +6,8 @@ import jax
 import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from agghb_optax._transform.axis import prepend_axis
-from agghb_optax._transform.optimizer import ScaleByAggHBState
+from agghb_optax._transform.boxes import prepend_axis
+from agghb_optax._transform.state import ScaleByAggHBState, UnstackedAggHBState
 
 
 def state_shardings(
@@ -15,7 +15,7 @@ def state_shardings(
 ) -> Any:
     """Returns the shardings of ``optimizer.init(params)``, without allocating it.
 
-    AggHB's buffers follow their parameter, with the buffer axis unsharded. Any other
+    AggHB's buffers follow their parameter, with a buffer axis unsharded. Any other
     copy of a parameter (Adam's moments, accumulated gradients) follows it as it is.
     The rest, such as counts and hyperparameters, is replicated.
 
@@ -57,15 +57,20 @@ def state_shardings(
         return replicated
 
     def place(path: Any, node: Any) -> Any:
-        if not isinstance(node, ScaleByAggHBState):
-            return follow(path, node.shape)
-        stacked = lambda path, leaf: prepend_axis(follow(path, leaf.shape[1:]))
-        return ScaleByAggHBState(jax.tree.map_with_path(stacked, node.momentum))
+        if isinstance(node, ScaleByAggHBState):
+            stack = lambda path, leaf: prepend_axis(follow(path, leaf.shape[1:]))
+            return ScaleByAggHBState(jax.tree.map_with_path(stack, node.momentum))
+        if isinstance(
+            node, UnstackedAggHBState
+        ):  # A buffer's index is no part of a path.
+            trees = (jax.tree.map_with_path(place, tree) for tree in node.momentum)
+            return UnstackedAggHBState(tuple(trees))
+        return follow(path, node.shape)
 
     return jax.tree.map_with_path(
         place,
         jax.eval_shape(optimizer.init, params),
-        is_leaf=lambda node: isinstance(node, ScaleByAggHBState),
+        is_leaf=lambda node: isinstance(node, ScaleByAggHBState | UnstackedAggHBState),
     )
 
 

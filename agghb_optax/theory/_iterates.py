@@ -31,7 +31,7 @@ def virtual_iterate(
 
     Args:
         params: The current parameters.
-        state: An optimizer state that holds one `ScaleByAggHBState`.
+        state: An optimizer state that holds one AggHB state, of either layout.
         learning_rate, betas, weights: As given to `agghb`, but no schedule.
     """
     if callable(learning_rate):
@@ -39,27 +39,53 @@ def virtual_iterate(
     beta, weight = check_buffers(betas, weights)
     with jax.numpy_dtype_promotion("standard"):
         reach = check_learning_rate(learning_rate) * weight * beta / (1 - beta)
-    found = optax.tree.get_all_with_path([state], "ScaleByAggHBState")
-    if len(found) != 1:
-        raise ValueError(f"state must hold one ScaleByAggHBState, got {len(found)}")
-
     leaves, structure = jax.tree.flatten(params)
-    stacks = jax.tree.leaves(found[0][1])
-    expected = [(len(beta), *jnp.shape(leaf)) for leaf in leaves]
-    if (shapes := [stack.shape for stack in stacks]) != expected:
-        raise ValueError(
-            f"these params and betas need buffers of shapes {expected}, got {shapes}"
-        )
+    buffers = _buffers(state, [jnp.shape(leaf) for leaf in leaves], beta)
 
-    def rest(x: Any, buffers: jax.Array) -> Any:
+    def rest(x: Any, own: Any) -> Any:
         if not is_inexact(x):
             return x
-        dtype = working_dtype(x, buffers)
+        dtype = working_dtype(x, *jax.tree.leaves(own))
         factors = cast(jnp.asarray(reach / len(beta)), dtype)
-        ahead = sum(c * v for c, v in zip(factors, cast(buffers, dtype), strict=True))
+        terms = zip(factors, own, strict=True)
+        ahead = sum(c * cast(v, dtype) for c, v in terms if v is not None)
         return cast(cast(x, dtype) - ahead, dtype_of(x))
 
-    return jax.tree.unflatten(structure, map(rest, leaves, stacks))
+    return jax.tree.unflatten(structure, map(rest, leaves, buffers))
+
+
+def _buffers(state: Any, shapes: list[tuple[int, ...]], betas: Any) -> list[Any]:
+    """Each parameter's m buffers, in either layout. None stands for a zero beta's."""
+    stacked, unstacked = (
+        [found.momentum for _, found in optax.tree.get_all_with_path([state], name)]
+        for name in ("ScaleByAggHBState", "UnstackedAggHBState")
+    )
+    if (count := len(stacked) + len(unstacked)) != 1:
+        raise ValueError(
+            f"state must hold one UnstackedAggHBState or one ScaleByAggHBState, got {count}"
+        )
+    if stacked:
+        buffers = jax.tree.leaves(stacked)
+        expected: Any = [(len(betas), *shape) for shape in shapes]
+        found: Any = [stack.shape for stack in buffers]
+    else:
+        trees = [
+            tree if tree is None else jax.tree.leaves(tree) for tree in unstacked[0]
+        ]
+        found = [tree and [leaf.shape for leaf in tree] for tree in trees]
+        absent = [i for i, tree in enumerate(trees) if tree is None]
+        expected = [
+            None if i in absent and (is_traced(beta) or beta == 0) else shapes
+            for i, beta in enumerate(betas)
+        ]
+        buffers = list(
+            zip(*(tree or [None] * len(shapes) for tree in trees), strict=False)
+        )
+    if found != expected:
+        raise ValueError(
+            f"these params and betas need buffers of shapes {expected}, got {found}"
+        )
+    return buffers
 
 
 class AverageState(NamedTuple):
