@@ -35,6 +35,14 @@ def numpy_iterates(grad, x, steps, *hyperparams):
     return np.array(xs)
 
 
+def rows(state, pick=lambda tree: tree):
+    """One parameter's buffers as a list, from a state of either layout."""
+    momentum = optax.tree.get([state], "momentum")
+    if isinstance(optax.tree.get([state], "UnstackedAggHBState"), tuple):
+        return [pick(tree) for tree in momentum if tree is not None]
+    return list(pick(momentum))
+
+
 def make_step(optimizer):
     def step(params, state, grads):
         updates, state = optimizer.update(grads, state, params)

@@ -62,7 +62,8 @@ def _buffers(state: Any, shapes: list[tuple[int, ...]], betas: Any) -> list[Any]
     )
     if (count := len(stacked) + len(unstacked)) != 1:
         raise ValueError(
-            f"state must hold one UnstackedAggHBState or one ScaleByAggHBState, got {count}"
+            "state must hold one UnstackedAggHBState or "
+            f"one ScaleByAggHBState, got {count}"
         )
     if stacked:
         buffers = jax.tree.leaves(stacked)

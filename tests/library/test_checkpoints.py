@@ -36,7 +36,7 @@ def through_flax(tree, target, folder):
     [(4, P("x")), (2, P(None, "x"))],
     ids=["same mesh", "other mesh"],
 )
-def test_resuming_is_bit_exact(tmp_path, through, devices, spec):
+def test_resuming_is_bit_exact(agghb, stacked, tmp_path, through, devices, spec):
     optimizer = agghb(optax.linear_schedule(0.1, 0.01, 8))
     values = np.random.default_rng(0).normal(size=(8, 4))
     params = {"full": jnp.asarray(values), "half": jnp.asarray(values, "bfloat16")}
@@ -56,33 +56,38 @@ def test_resuming_is_bit_exact(tmp_path, through, devices, spec):
 
     halfway, target = train(fresh(4, P("x"))), fresh(devices, spec)
     resumed = through(halfway, target, tmp_path)
-    assert resumed[1][0].momentum["full"].sharding.spec == P(None, *spec)
+    full = jax.tree.leaves(resumed[1][0])[0]
+    assert full.sharding.spec == P(*(None,) * stacked, *spec)
     found, expected = jax.device_get((train(resumed), train(halfway)))
     chex.assert_trees_all_equal(found, expected, strict=True)
 
 
-def format_1():
+def format_1(stacked):
     """The optimizers and parameters of the stored states. Never change these."""
     params = {"w": jnp.zeros(2), "h": jnp.zeros((), "bfloat16")}
     optimizers = {
-        "constant": agghb(0.5, (0.0, 0.5)),
+        "constant": agghb(0.5, (0.0, 0.5), stacked=stacked),
         "scheduled": optax.chain(
-            agghb(optax.constant_schedule(0.5), (0.0, 0.5)), theory.average_iterates()
+            agghb(optax.constant_schedule(0.5), (0.0, 0.5), stacked=stacked),
+            theory.average_iterates(),
         ),
     }
     return params, optimizers
 
 
 @pytest.mark.parametrize("tool", ["flax", "orbax"])
-def test_format_1_opens(tool):
+def test_format_1_opens(stacked, tool):
     """The files hold the states after two steps with gradients w = (1, 2), h = 4."""
-    params, optimizers = format_1()
+    params, optimizers = format_1(stacked)
+    stored = STORED / ("v1" if stacked else "unstacked-v1")
     target = {name: optimizer.init(params) for name, optimizer in optimizers.items()}
     if tool == "flax":
-        states = serialization.from_bytes(target, (STORED / "v1.msgpack").read_bytes())
+        states = serialization.from_bytes(
+            target, stored.with_suffix(".msgpack").read_bytes()
+        )
     else:
         with ocp.StandardCheckpointer() as checkpointer:
-            states = checkpointer.restore(STORED / "v1.orbax", target)
+            states = checkpointer.restore(stored.with_suffix(".orbax"), target)
     chex.assert_trees_all_equal_shapes_and_dtypes(states, target)
     (_, schedule), mean = states["scheduled"]
     assert (schedule.count, mean.count) == (2, 2)
@@ -90,7 +95,9 @@ def test_format_1_opens(tool):
     zero = jax.tree.map(jnp.zeros_like, params)
     for name, optimizer in optimizers.items():
         momentum = optax.tree.get(states[name], "momentum")
-        np.testing.assert_array_equal(momentum["w"], [[1, 2], [1.5, 3]])
-        np.testing.assert_array_equal(momentum["h"], [4, 6])
+        expected = {"w": [[1, 2], [1.5, 3]], "h": [4, 6]}
+        if not stacked:
+            expected = None, {"w": [1.5, 3], "h": 6}
+        assert jax.tree.map(lambda x: x.tolist(), momentum) == expected
         updates, _ = optimizer.update(zero, states[name], params)
         np.testing.assert_array_equal(updates["w"], [-0.1875, -0.375])

@@ -24,23 +24,22 @@ def temporary_leaves(optimizer, dtype="float32", wrap=lambda step: step, side=51
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
 @pytest.mark.parametrize("m", [1, 2, 3, 4, 8, 12])
-def test_no_copy_of_the_state(m, dtype):
+def test_no_copy_of_the_state(agghb, m, dtype):
     assert temporary_leaves(agghb(0.1, np.linspace(0.5, 0.9, m)), dtype) < 0.01
 
 
 @pytest.mark.parametrize(
-    "optimizer",
+    "make",
     [
-        agghb(0.1),
-        agghb(0.1, (0.9, 0.9, 0.9)),
-        agghb(0.1, accumulator_dtype="bfloat16"),
-        agghb(optax.linear_schedule(0.1, 0, 10), weights=(1, 0, 3)),
-        optax.inject_hyperparams(agghb)(0.1, np.array([0, 0.9, 0.99])),
-        agghb(0.1, accumulator_dtype="float16"),
+        lambda agghb: agghb(0.1),
+        lambda agghb: agghb(0.1, (0.9, 0.9, 0.9)),
+        lambda agghb: agghb(0.1, accumulator_dtype="bfloat16"),
+        lambda agghb: agghb(optax.linear_schedule(0.1, 0, 10), weights=(1, 0, 3)),
+        lambda agghb: optax.inject_hyperparams(agghb)(0.1, np.array([0, 0.9, 0.99])),
     ],
 )
-def test_no_copy_in_real_use(optimizer):
-    assert temporary_leaves(optimizer) < 0.01
+def test_no_copy_in_real_use(agghb, make):
+    assert temporary_leaves(make(agghb)) < 0.01
 
 
 def test_no_more_copies_than_sgd_after_clipping():
@@ -51,16 +50,28 @@ def test_no_more_copies_than_sgd_after_clipping():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
-def test_no_copy_of_small_leaves(dtype):
-    assert temporary_leaves(agghb(0.1, accumulator_dtype=dtype), side=128) < 0.01
+@pytest.mark.parametrize("side", [128, 512])
+def test_no_copy_of_a_stack_of_any_size_and_dtype(dtype, side):
+    assert temporary_leaves(agghb(0.1, accumulator_dtype=dtype), side=side) < 0.01
+
+
+def loop(step):
+    return lambda params, state, grads: jax.lax.scan(
+        lambda carry, _: (step(*carry, grads), None), (params, state), length=3
+    )[0]
+
+
+@pytest.mark.parametrize("wrap", [lambda step: step, loop], ids=["once", "scan"])
+def test_separate_buffers_take_no_more_scratch_than_adam(wrap):
+    before = optax.clip_by_global_norm(1.0), optax.add_decayed_weights(0.1)
+    ours, adam = (
+        temporary_leaves(optax.chain(*before, last), wrap=wrap)
+        for last in (agghb(0.1, stacked=False), optax.adam(0.1))
+    )
+    assert ours < adam + 0.01
 
 
 def test_no_copy_inside_scan():
-    def loop(step):
-        return lambda params, state, grads: jax.lax.scan(
-            lambda carry, _: (step(*carry, grads), None), (params, state), length=3
-        )[0]
-
     # The compiler must not hoist a stack of copies of the gradient out of the loop.
     assert temporary_leaves(agghb(0.1), wrap=loop) < 0.01
 

@@ -16,7 +16,7 @@ from flax.training.train_state import TrainState
 from jax import P
 from jax.sharding import AxisType
 
-from agghb_optax import agghb, run, state_shardings
+from agghb_optax import run, state_shardings
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -24,9 +24,26 @@ X = np.random.default_rng(0).normal(size=(16, 8)).astype("f")
 SGD = optax.sgd(0.1, 0.9)
 
 
-def like_sgd(m):
+@pytest.fixture
+def like_sgd(agghb):
     """m buffers that together act as SGD above."""
-    return agghb(0.1, (0.9,) * m)
+    return lambda m: agghb(0.1, (0.9,) * m)
+
+
+@pytest.fixture
+def axis(stacked):
+    """What the layout puts before a parameter's partition names."""
+    return (None,) * stacked
+
+
+def last(state):
+    """The tree of stacks, or the last of the separate trees."""
+    momentum = state[0].momentum
+    return momentum[-1] if isinstance(momentum, tuple) else momentum
+
+
+def names_of(variable):
+    return tuple(jax.tree.leaves(nnx.get_partition_spec(variable))[0])
 
 
 def make_mesh(kind=AxisType.Auto):
@@ -53,38 +70,38 @@ def train_nnx(tx, names, **metadata):
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.parametrize("names", [("model", None), (None, "model")], ids=str)
-def test_nnx_optimizer(kind, m, names):
+def test_nnx_optimizer(like_sgd, axis, kind, m, names):
     with jax.set_mesh(mesh := make_mesh(kind)):
         model, optimizer = train_nnx(like_sgd(m), names)
         expected, _ = train_nnx(SGD, names)
         np.testing.assert_allclose(model.kernel[...], expected.kernel[...], rtol=1e-5)
-    buffers = optimizer.opt_state[0].momentum["kernel"].get_value()
+    buffers = jax.tree.leaves(last(optimizer.opt_state)["kernel"])[0]
     assert buffers.sharding.is_equivalent_to(
-        jax.NamedSharding(mesh, P(None, *names)), 3
+        jax.NamedSharding(mesh, P(*axis, *names)), buffers.ndim
     )
-    assert tuple(model.kernel.out_sharding) == names
+    assert names_of(model.kernel) == names
 
 
-def test_nnx_optimizer_sharding_metadata():
+def test_nnx_optimizer_sharding_metadata(agghb, stacked):
     with jax.set_mesh(make_mesh()):
         param = nnx.Param(jnp.ones((8, 8)), optimizer_sharding=("model", None))
         optimizer = nnx.Optimizer(nnx.Dict(w=param), agghb(0.1), wrt=nnx.Param)
-    buffers = optimizer.opt_state[0].momentum["w"].get_value()
-    assert buffers.addressable_shards[0].data.shape == (3, 2, 8)
+    buffers = jax.tree.leaves(last(optimizer.opt_state)["w"])[0]
+    assert buffers.addressable_shards[0].data.shape == (3,) * stacked + (2, 8)
 
 
-def test_nnx_state_with_plain_optax_calls():
+def test_nnx_state_with_plain_optax_calls(like_sgd, axis):
     with jax.set_mesh(make_mesh()):
         params = nnx.state(train_nnx(SGD, ("model", None))[0], nnx.Param)
         loss = lambda p: optax.tree.norm(p, squared=True)
         found, expected = (run(loss, params, tx, 3) for tx in (like_sgd(3), SGD))
     chex.assert_trees_all_close(found.params, expected.params, rtol=1e-5)
-    assert found.state[0].momentum["kernel"].out_sharding == (None, "model", None)
+    assert names_of(last(found.state)["kernel"]) == (*axis, "model", None)
 
 
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.parametrize("box", [nn.with_partitioning, nn.with_logical_partitioning])
-def test_linen_train_state(m, box):
+def test_linen_train_state(like_sgd, axis, m, box):
     mesh = make_mesh()
     model = nn.Dense(
         8, kernel_init=box(nn.initializers.lecun_normal(), ("model", None))
@@ -106,14 +123,14 @@ def test_linen_train_state(m, box):
     state = train(like_sgd(m))
     chex.assert_trees_all_close(state.params, train(SGD).params, rtol=1e-5, atol=1e-6)
     specs = nn.get_partition_spec(state)
-    assert specs.opt_state[0].momentum["params"]["kernel"] == P(None, "model", None)
-    buffers = state.opt_state[0].momentum["params"]["kernel"].value
-    assert buffers.addressable_shards[0].data.shape == (m, 2, 8)
+    assert last(specs.opt_state)["params"]["kernel"] == P(*axis, "model", None)
+    buffers = last(state.opt_state)["params"]["kernel"].value
+    assert buffers.addressable_shards[0].data.shape == (m,) * len(axis) + (2, 8)
     derived = state_shardings(state.tx, state.params, specs.params)
-    assert derived[0].momentum["params"]["kernel"].value == P(None, "model", None)
+    assert last(derived)["params"]["kernel"].value == P(*axis, "model", None)
 
 
-def test_equinox():
+def test_equinox(like_sgd):
     def train(tx):
         model = eqx.nn.MLP(8, 1, 4, 1, key=jax.random.key(0))
         state = tx.init(eqx.filter(model, eqx.is_array))

@@ -1,6 +1,7 @@
 """Optax's wrappers, and what Optax asks of its own optimizers."""
 
 import inspect
+from functools import partial
 
 import chex
 import jax
@@ -10,7 +11,7 @@ import optax
 import pytest
 from oracle import compilations, descend, make_step, numpy_iterates
 
-from agghb_optax import agghb, scale_by_agghb
+from agghb_optax import agghb
 
 BETAS, WEIGHTS = (0.0, 0.5, 0.9), (1.0, 2.0, 0.5)
 PARAMS = {"w": np.array([[1.0, -2.0]], "f"), "b": np.array([3.0], "f")}
@@ -29,14 +30,14 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
-def test_replaces_sgd_inside_a_wrapper(lenient, wrap):
+def test_replaces_sgd_inside_a_wrapper(agghb, lenient, wrap):
     found, _ = descend(wrap(agghb(0.1, (0, 0.9), weights=(2, 1.8))), PARAMS, 6)
     expected, _ = descend(wrap(optax.sgd(0.1, 0.9, nesterov=True)), PARAMS, 6)
     chex.assert_trees_all_close(found, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
-def test_wrappers_keep_bfloat16(lenient, wrap):
+def test_wrappers_keep_bfloat16(agghb, lenient, wrap):
     params = jax.tree.map(lambda x: jnp.asarray(x, "bfloat16"), PARAMS)
     optimizer = wrap(agghb(0.1))
     state = optimizer.init(params)
@@ -44,7 +45,7 @@ def test_wrappers_keep_bfloat16(lenient, wrap):
     chex.assert_trees_all_equal_shapes_and_dtypes((updates, new_state), (params, state))
 
 
-def test_apply_if_finite_protects_the_buffers():
+def test_apply_if_finite_protects_the_buffers(agghb):
     optimizer = optax.apply_if_finite(agghb(0.1), 3)
     params, state = descend(optimizer, PARAMS)
     bad = jax.tree.map(lambda x: x * jnp.nan, params)
@@ -66,15 +67,21 @@ def test_apply_if_finite_protects_the_buffers():
     ],
     ids=["tuple", "numpy", "jax", "schedule", "schedule of tuples"],
 )
-def test_inject_hyperparams(form, dtype):
+def test_inject_hyperparams(agghb, form, dtype):
     params = jnp.array([1.0, -2.0], dtype)
     injected = optax.inject_hyperparams(agghb)(0.1, form(BETAS), weights=form(WEIGHTS))
     found, state = descend(injected, params)
-    expected = descend(agghb(0.1, BETAS, weights=WEIGHTS), params)
+    # Only a tuple's zero goes without a buffer.
+    betas = (
+        BETAS
+        if isinstance(state.hyperparams.get("betas", ()), tuple)
+        else np.array(BETAS)
+    )
+    expected = descend(agghb(0.1, betas, weights=WEIGHTS), params)
     chex.assert_trees_all_close((found, state.inner_state), expected, rtol=1e-5)
 
 
-def test_changing_injected_values_does_not_recompile():
+def test_changing_injected_values_does_not_recompile(agghb):
     optimizer = optax.inject_hyperparams(agghb)(0.3, np.zeros(3), weights=np.ones(3))
     step, x = jax.jit(make_step(optimizer)), jnp.ones(2)
     state = optimizer.init(x)
@@ -90,14 +97,14 @@ def test_changing_injected_values_does_not_recompile():
     np.testing.assert_allclose(x, expected, rtol=1e-5)
 
 
-def test_scheduled_betas_are_used_at_their_step():
+def test_scheduled_betas_are_used_at_their_step(agghb):
     schedule = lambda k: jnp.array([0.25]) * k.astype(float)
     optimizer = optax.inject_hyperparams(agghb)(1.0, schedule)
     x, _ = descend(optimizer, jnp.zeros(()), 3, jnp.ones_like)
     assert x == -(1 + 1.25 + (0.5 * 1.25 + 1))
 
 
-def test_tree_map_params_reaches_the_buffers_only():
+def test_tree_map_params_reaches_the_buffers_only(agghb):
     optimizer = agghb(optax.constant_schedule(0.1))
     _, state = descend(optimizer, PARAMS)
     reset = optax.tree_map_params(optimizer, jnp.zeros_like, state)
@@ -105,8 +112,9 @@ def test_tree_map_params_reaches_the_buffers_only():
     assert reset[1].count == 5
 
 
-@pytest.mark.parametrize("optimizer", [agghb(0.1), scale_by_agghb()])
-def test_ignores_unknown_keywords_and_inits_abstractly(optimizer):
+@pytest.mark.parametrize("alias", [True, False])
+def test_ignores_unknown_keywords_and_inits_abstractly(agghb, scale_by_agghb, alias):
+    optimizer = agghb(0.1) if alias else scale_by_agghb()
     state = optimizer.init(PARAMS)
     found = optimizer.update(PARAMS, state, PARAMS, unheard_of=1)
     chex.assert_trees_all_equal(found, optimizer.update(PARAMS, state))
@@ -123,7 +131,7 @@ def test_learning_rate_is_annotated_as_a_schedule():
 
 @pytest.mark.parametrize("a", [1.0, 1 + 1j])
 @pytest.mark.parametrize("valley", [0, 100], ids=["parabola", "rosenbrock"])
-def test_converges_and_compiles_once(a, valley):
+def test_converges_and_compiles_once(agghb, a, valley):
     target, optimizer = jnp.array([a, a * a]), agghb(2e-4)
 
     def loss(z):
@@ -146,14 +154,14 @@ def test_converges_and_compiles_once(a, valley):
 @pytest.mark.parametrize(
     "dtype", ["bfloat16", "float32", "float64", "complex64", "complex128"]
 )
-def test_types_are_stable_enough_for_cond(x64, dtype):
+def test_types_are_stable_enough_for_cond(agghb, x64, dtype):
     x, optimizer = jnp.ones(2, dtype), agghb(optax.constant_schedule(0.5))
     state = optimizer.init(x)
     updates, _ = jax.lax.cond(True, optimizer.update, lambda *same: same, x, state)
     chex.assert_trees_all_close(updates, -0.5 * x, rtol=1e-6)
 
 
-def final_loss(hyperparams):
+def final_loss(agghb, hyperparams):
     rate, betas, weights = hyperparams[0], hyperparams[1:4], hyperparams[4:]
     return jnp.sum(descend(agghb(rate, betas, weights=weights), jnp.ones(2))[0] ** 2)
 
@@ -164,18 +172,22 @@ def numpy_final_loss(h):
     )
 
 
-def test_vmap_over_hyperparameters(x64):
+def test_vmap_over_hyperparameters(agghb, x64):
     points = np.random.default_rng(0).uniform(size=(3, 7))
     expected = [numpy_final_loss(point) for point in points]
-    np.testing.assert_allclose(jax.vmap(final_loss)(points), expected, rtol=1e-12)
+    np.testing.assert_allclose(
+        jax.vmap(partial(final_loss, agghb))(points), expected, rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
-def test_derivatives_also_at_beta_zero(x64, differentiate):
+def test_derivatives_also_at_beta_zero(agghb, x64, differentiate):
     point = np.array([0.1, *BETAS, *WEIGHTS])
     expected = [
         (numpy_final_loss(point + h) - numpy_final_loss(point - h)) / 2e-6
         for h in 1e-6 * np.eye(7)
     ]
     assert abs(expected[1]) > 1e-3
-    np.testing.assert_allclose(differentiate(final_loss)(point), expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        differentiate(partial(final_loss, agghb))(point), expected, rtol=1e-6
+    )

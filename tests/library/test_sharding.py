@@ -35,13 +35,18 @@ def on(mesh, specs):
 
 def assert_buffers_follow(state, mesh):
     momentum = state[0].momentum
-    assert momentum["w"].sharding.is_equivalent_to(on(mesh, P(None, "x", "y")), 3)
-    assert momentum["b"].sharding.is_equivalent_to(on(mesh, P()), 2)
+    axis, trees = (
+        ((None,), [momentum]) if isinstance(momentum, dict) else ((), momentum)
+    )
+    for tree in filter(None, trees):
+        for name, leaf in tree.items():
+            expected = on(mesh, P(*axis, *SPECS[name]))
+            assert leaf.sharding.is_equivalent_to(expected, leaf.ndim)
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4])
 @pytest.mark.parametrize("current", [True, False], ids=["set_mesh", "no context"])
-def test_buffers_follow_their_parameter(mesh, m, current):
+def test_buffers_follow_their_parameter(agghb, mesh, m, current):
     optimizer = agghb(0.1, np.linspace(0.5, 0.9, m))
     expected = make_step(optimizer)(PARAMS, optimizer.init(PARAMS), PARAMS)
     with jax.set_mesh(mesh) if current else contextlib.nullcontext():
@@ -63,7 +68,7 @@ def test_the_check_sees_a_collective(mesh):
     assert COLLECTIVE.search(jax.jit(jnp.sum).lower(w).compile().as_text())
 
 
-def test_explicit_types_agree_with_and_without_jit():
+def test_explicit_types_agree_with_and_without_jit(agghb):
     optimizer = agghb(optax.constant_schedule(0.1))
     with jax.set_mesh(jax.make_mesh((4,), ("x",), axis_types=(AxisType.Explicit,))):
         x = jnp.ones((2, 8), "bfloat16", out_sharding=P(None, "x"))
@@ -78,7 +83,7 @@ def test_explicit_types_agree_with_and_without_jit():
             assert jax.tree.map(jax.typeof, other) == jax.tree.map(jax.typeof, state)
 
 
-def test_run_keeps_the_sharding(mesh):
+def test_run_keeps_the_sharding(agghb, mesh):
     loss = lambda p: optax.tree.norm(p, squared=True) / 2
     expected, _ = descend(agghb(0.1), PARAMS)
     with jax.set_mesh(mesh):
@@ -87,7 +92,7 @@ def test_run_keeps_the_sharding(mesh):
     chex.assert_trees_all_close(jax.device_get(result.params), expected, rtol=1e-5)
 
 
-def test_shard_map(mesh):
+def test_shard_map(agghb, mesh):
     optimizer = agghb(optax.constant_schedule(0.1))
 
     def train(params):
@@ -102,7 +107,7 @@ def test_shard_map(mesh):
     chex.assert_trees_all_close(jax.device_get(found), expected, rtol=1e-5, atol=1e-5)
 
 
-def test_pmap():
+def test_pmap(agghb):
     optimizer, grads = agghb(0.1), np.arange(8, dtype="f").reshape(4, 2)
     step = lambda x, state, g: make_step(optimizer)(x, state, jax.lax.pmean(g, "i"))
     step, x = jax.pmap(step, "i"), np.ones((4, 2), "f")
@@ -114,19 +119,22 @@ def test_pmap():
 
 
 OPTIMIZERS = {
-    "plain": agghb(0.1),
-    "chain": optax.chain(optax.scale_by_adam(), agghb(optax.constant_schedule(0.1))),
-    "inject": optax.inject_hyperparams(agghb)(0.1, np.full(4, 0.5)),
-    "MultiSteps": optax.MultiSteps(agghb(0.1), 2),
-    "masked": optax.masked(agghb(0.1), {"w": True, "b": False}),
-    "partition": optax.partition(
+    "plain": lambda agghb: agghb(0.1),
+    "chain": lambda agghb: optax.chain(
+        optax.scale_by_adam(), agghb(optax.constant_schedule(0.1))
+    ),
+    "inject": lambda agghb: optax.inject_hyperparams(agghb)(0.1, np.full(4, 0.5)),
+    "MultiSteps": lambda agghb: optax.MultiSteps(agghb(0.1), 2),
+    "masked": lambda agghb: optax.masked(agghb(0.1), {"w": True, "b": False}),
+    "partition": lambda agghb: optax.partition(
         {"w": agghb(0.1), "b": optax.adam(0.1)}, lambda p: {k: k for k in p}
     ),
 }
 
 
-@pytest.mark.parametrize("optimizer", OPTIMIZERS.values(), ids=OPTIMIZERS)
-def test_state_shardings(mesh, optimizer):
+@pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
+def test_state_shardings(agghb, mesh, make):
+    optimizer = make(agghb)
     specs = state_shardings(optimizer, jax.eval_shape(lambda: PARAMS), SPECS)
     shardings = state_shardings(optimizer, PARAMS, on(mesh, SPECS))
     assert shardings == on(mesh, specs)
@@ -137,11 +145,18 @@ def test_state_shardings(mesh, optimizer):
         assert leaf.addressable_shards[0].data.shape == expected
 
 
-def test_state_shardings_takes_a_prefix_and_refuses_another_tree():
+def test_state_shardings_takes_a_prefix_and_refuses_another_tree(agghb, stacked):
     specs = state_shardings(agghb(0.1), PARAMS, P("x"))
-    assert specs[0].momentum == {"w": P(None, "x"), "b": P(None, "x")}
+    each = dict.fromkeys(PARAMS, P(None, "x") if stacked else P("x"))
+    assert specs[0].momentum == (each if stacked else (None, each, each))
     with pytest.raises(ValueError, match="like params"):
         state_shardings(agghb(0.1), PARAMS, {"w": P()})
+
+
+def test_state_shardings_takes_no_buffer_index_for_a_parameters():
+    params, specs = [np.ones(4), [np.ones(4)]], [P("x"), [P("y")]]
+    found = state_shardings(agghb(0.1, stacked=False), params, specs)
+    assert found[0].momentum == (None, specs, specs)
 
 
 def test_two_processes_train_like_one():

@@ -6,9 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracle import descend, numpy_iterates
+from oracle import descend, numpy_iterates, rows
 
-from agghb_optax import ScaleByAggHBState, agghb, exponential_betas, scale_by_agghb
+from agghb_optax import (
+    ScaleByAggHBState,
+    UnstackedAggHBState,
+    agghb,
+    exponential_betas,
+    scale_by_agghb,
+)
 
 X0 = np.array([1.0, -2.0, 0.5])
 
@@ -27,7 +33,7 @@ def grad(x):
         (tuple(np.linspace(0, 0.95, 11)), None),
     ],
 )
-def test_matches_numpy(x64, betas, weights):
+def test_matches_numpy(agghb, x64, betas, weights):
     found, _ = descend(agghb(0.01, betas, weights=weights), X0, 50, grad)
     expected = numpy_iterates(grad, X0, 50, 0.01, betas, weights)[-1]
     np.testing.assert_allclose(found, expected, rtol=1e-12)
@@ -43,13 +49,13 @@ def test_matches_numpy(x64, betas, weights):
         ((0.0, 0.9), (2, 1.8), {"momentum": 0.9, "nesterov": True}),
     ],
 )
-def test_matches_optax_sgd(x64, lenient, rate, betas, weights, peer):
+def test_matches_optax_sgd(agghb, x64, lenient, rate, betas, weights, peer):
     found, _ = descend(agghb(rate, betas, weights=weights), X0, 50, grad)
     expected, _ = descend(optax.sgd(rate, **peer), X0, 50, grad)
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
-def test_matches_quasi_hyperbolic_momentum(x64):
+def test_matches_quasi_hyperbolic_momentum(agghb, x64):
     beta, nu, x, mean = 0.99, 0.7, X0, 0
     for _ in range(30):
         mean = beta * mean + (1 - beta) * grad(x)
@@ -59,16 +65,17 @@ def test_matches_quasi_hyperbolic_momentum(x64):
 
 
 @pytest.mark.parametrize("rate", [0.01, optax.linear_schedule(0.01, 0.0, 10)])
-def test_alias_equals_the_chain_and_has_its_state(rate):
+def test_alias_equals_the_chain_and_has_its_state(agghb, scale_by_agghb, stacked, rate):
     chain = optax.chain(scale_by_agghb(), optax.scale_by_learning_rate(rate))
     found, expected = descend(agghb(rate), X0), descend(chain, X0)
     chex.assert_trees_all_close(found, expected, rtol=1e-5)
-    assert isinstance(found[1][0], ScaleByAggHBState)
-    assert ScaleByAggHBState._fields == ("momentum",)
-    assert found[1][0].momentum.shape == (3, 3)
+    assert type(found[1][0]) is (ScaleByAggHBState if stacked else UnstackedAggHBState)
+    assert found[1][0]._fields == ("momentum",)
+    shapes = jax.tree.map(jnp.shape, found[1][0].momentum)
+    assert shapes == ((3, 3) if stacked else (None, (3,), (3,)))
 
 
-def test_is_pure():
+def test_is_pure(agghb):
     betas = np.array([0.5, 0.9])
     optimizer = agghb(0.1, betas)
     state = optimizer.init(X0)
@@ -76,7 +83,7 @@ def test_is_pure():
     betas[:] = 0
     second = optimizer.update(X0, optimizer.update(X0, state)[1])
     chex.assert_trees_all_equal(first, second)
-    assert not state[0].momentum.any()
+    assert not np.any(rows(state))
 
 
 @pytest.mark.parametrize("make", [scale_by_agghb, lambda **kw: agghb(0.1, **kw)])
@@ -101,28 +108,29 @@ def test_is_pure():
         ("weights", (1, 1, float("inf"))),
         ("accumulator_dtype", "int32"),
         ("accumulator_dtype", "flaot32"),
+        ("stacked", "False"),
     ],
 )
-def test_bad_argument_is_named_with_its_value(make, name, value):
+def test_bad_argument_is_named_with_its_value(stacked, make, name, value):
     with pytest.raises(ValueError, match=f"^{name}") as error:
-        make(**{name: value})
+        make(**{"stacked": stacked, name: value})
     assert repr(value) in str(error.value)
 
 
 @pytest.mark.parametrize("rate", [float("nan"), (0.1, 0.2, 0.3), np.ones(3), "1e-3"])
-def test_bad_learning_rate(rate):
+def test_bad_learning_rate(agghb, rate):
     with pytest.raises(ValueError, match=r"^learning_rate"):
         agghb(rate)
 
 
-def test_concrete_values_are_checked_inside_jit():
+def test_concrete_values_are_checked_inside_jit(agghb):
     outside = jnp.array([0.5, 1.5])
     for make in (lambda b: agghb(0.1, (b, 1.5)), lambda _: agghb(0.1, outside)):
         with pytest.raises(ValueError, match=r"^betas"):
             jax.jit(lambda b, make=make: make(b).init(b))(0.5)
 
 
-def test_traced_hyperparameters_pass_through():
+def test_traced_hyperparameters_pass_through(agghb):
     @jax.jit
     def final(rate, beta, weights):
         return descend(agghb(rate, (0.0, beta), weights=weights), X0)[0]

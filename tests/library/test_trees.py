@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracle import NumpyAggHB, descend, make_step
+from oracle import NumpyAggHB, descend, make_step, rows
 
-from agghb_optax import agghb, scale_by_agghb
+from agghb_optax import agghb
 
 TOLERANCE = {
     "bfloat16": 1e-2,
@@ -46,7 +46,7 @@ def random_tree(rng, depth):
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_random_trees_match_numpy(x64, seed):
+def test_random_trees_match_numpy(agghb, x64, seed):
     rng = np.random.default_rng(seed)
     m, params = rng.integers(1, 6), random_tree(rng, 3)
     betas, weights = rng.choice([0, 0.3, 0.9, 0.999], m), rng.uniform(0.1, 2, m)
@@ -66,25 +66,29 @@ def test_random_trees_match_numpy(x64, seed):
             np.testing.assert_allclose(np.asarray(u, complex), expected, tol, tol / 10)
 
 
-def test_python_scalars_and_empty_trees():
+def test_python_scalars_and_empty_trees(agghb):
     params, _ = descend(agghb(0.1), {"a": 1.0, "b": None, "c": {}}, steps=1)
     assert params == {"a": pytest.approx(0.9), "b": None, "c": {}}
     assert descend(agghb(0.1), {})[0] == {}
 
 
-def test_none_gradient_leaves_buffers_alone():
+def test_none_gradient_leaves_buffers_alone(agghb):
     params = {"a": jnp.ones(2), "b": {"c": jnp.ones(3), "d": jnp.ones(1)}}
     optimizer = agghb(0.1)
     _, before = optimizer.update(params, optimizer.init(params))
     for absent in (None, {"c": None, "d": None}):
         updates, after = optimizer.update({"a": params["a"], "b": absent}, before)
         assert updates["b"] == absent
-        chex.assert_trees_all_equal(after[0].momentum["b"], before[0].momentum["b"])
-        np.testing.assert_allclose(after[0].momentum["a"][:, 0], [1, 1.9, 1.99])
+        for name in "cd":
+            pick = lambda tree, name=name: tree["b"][name]
+            np.testing.assert_array_equal(rows(after, pick), rows(before, pick))
+        np.testing.assert_allclose(
+            rows(after, lambda t: t["a"])[-2:], [[1.9] * 2, [1.99] * 2]
+        )
 
 
 @pytest.mark.parametrize("jit", [jax.jit, lambda f: f])
-def test_integer_parameters_never_move(jit):
+def test_integer_parameters_never_move(agghb, jit):
     params = {"w": jnp.ones(2), "n": jnp.array([2**24 + 1]), "on": jnp.array(True)}
     optimizer = agghb(optax.constant_schedule(0.1))
     float0 = jax.grad(lambda p: p["w"].sum(), allow_int=True)(params)
@@ -97,14 +101,14 @@ def test_integer_parameters_never_move(jit):
         chex.assert_trees_all_equal_shapes_and_dtypes(new_state, state)
 
 
-def test_integer_gradient_is_not_truncated():
+def test_integer_gradient_is_not_truncated(agghb):
     optimizer = agghb(0.25)
     updates, _ = optimizer.update(jnp.array([1]), optimizer.init(jnp.zeros(1)))
     np.testing.assert_allclose(updates, [-0.25])
 
 
 @pytest.mark.parametrize("betas", [(0.9,), (0.0, 0.9, 0.99)])
-def test_fresh_parameters_and_state_can_be_donated(betas):
+def test_fresh_parameters_and_state_can_be_donated(agghb, betas):
     params = {"a": jnp.ones(4), "b": jnp.ones(4)}
     optimizer = agghb(0.5, betas)
     state, grads = optimizer.init(params), jax.tree.map(jnp.ones_like, params)
@@ -129,22 +133,22 @@ def test_fresh_parameters_and_state_can_be_donated(betas):
         ("complex128", "float32", "complex64"),
     ],
 )
-def test_accumulator_dtype(x64, param, requested, expected):
+def test_accumulator_dtype(agghb, x64, param, requested, expected):
     grads = jnp.full(2, 1 + 1j if "complex" in param else 1, param)
     optimizer = agghb(jnp.float32(0.5), accumulator_dtype=requested)
     state = optimizer.init(grads)
     updates, new_state = optimizer.update(grads, state)
-    assert state[0].momentum.dtype == new_state[0].momentum.dtype == expected
+    assert rows(state)[0].dtype == rows(new_state)[0].dtype == expected
     chex.assert_trees_all_close(updates, -0.5 * grads, rtol=1e-6)
     assert updates.dtype == param
 
 
-def test_gradients_of_another_dtype_do_not_change_the_state(x64):
+def test_gradients_of_another_dtype_do_not_change_the_state(agghb, x64):
     optimizer = agghb(0.1)
     state = optimizer.init(jnp.ones(2, "float32"))
     for dtype in ("bfloat16", "float64"):
         updates, state = optimizer.update(jnp.ones(2, dtype), state)
-        assert (updates.dtype, state[0].momentum.dtype) == (dtype, "float32")
+        assert (updates.dtype, rows(state)[0].dtype) == (dtype, "float32")
 
 
 def last_update(optimizer, grad, steps):
@@ -153,24 +157,24 @@ def last_update(optimizer, grad, steps):
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
-def test_half_precision_does_not_stall(dtype):
+def test_half_precision_does_not_stall(scale_by_agghb, dtype):
     assert last_update(scale_by_agghb((0.999,)), jnp.ones((), dtype), 15_000) == 1000
 
 
-def test_betas_are_not_rounded_to_the_accumulator():
+def test_betas_are_not_rounded_to_the_accumulator(scale_by_agghb):
     optimizer = scale_by_agghb((0.99,), accumulator_dtype="bfloat16")
-    state = optimizer.init(jnp.ones(()))._replace(momentum=jnp.full(1, 255, "bfloat16"))
+    state = jax.tree.map(lambda v: jnp.full_like(v, 255), optimizer.init(jnp.ones(())))
     # 0.99 * 255 + 0.3 rounds to 253. With bfloat16's 0.98828 it would be 252.
     assert optimizer.update(jnp.float32(0.3), state)[0] == 253
 
 
-def test_float16_neither_overflows_nor_loses_a_small_rate():
+def test_float16_neither_overflows_nor_loses_a_small_rate(agghb):
     optimizer = agghb(optax.constant_schedule(1e-8), (0.999,))
     update = last_update(optimizer, jnp.float16(1000), 15_000)
     assert update == pytest.approx(-1e-2, rel=2e-3)
 
 
-def test_way_round_inject_hyperparams_rounding():
+def test_way_round_inject_hyperparams_rounding(scale_by_agghb):
     one, betas = jnp.ones((), "bfloat16"), np.array([0.999])
     with pytest.raises(ValueError, match="hyperparam_dtype"):
         optax.inject_hyperparams(scale_by_agghb)(betas).init(one)
@@ -193,10 +197,10 @@ def test_foreign_state_is_refused(betas, params, message):
         jax.jit(agghb(0.1).update)({"w": jnp.ones(2)}, state)
 
 
-def test_state_of_another_optimizer_is_refused():
+def test_state_of_another_optimizer_is_refused(agghb, scale_by_agghb):
     x = jnp.ones(2)
     for other in (optax.sgd(0.1, 0.9), scale_by_agghb()):
         with pytest.raises(ValueError, match="state"):
             agghb(0.1).update(x, other.init(x))
-    with pytest.raises(ValueError, match="ScaleByAggHBState"):
+    with pytest.raises(ValueError, match=r"another optimizer.*AggHBState"):
         scale_by_agghb().update(x, agghb(0.1).init(x))
