@@ -62,7 +62,7 @@ def loop(step):
 
 
 @pytest.mark.parametrize("wrap", [lambda step: step, loop], ids=["once", "scan"])
-def test_separate_buffers_take_no_more_scratch_than_adam(wrap):
+def test_separate_buffers_take_no_more_scratch_than_adam(lenient, wrap):
     before = optax.clip_by_global_norm(1.0), optax.add_decayed_weights(0.1)
     ours, adam = (
         temporary_leaves(optax.chain(*before, last), wrap=wrap)
