@@ -20,7 +20,7 @@ from benchmarks.steppers import (
     random_tree,
 )
 from benchmarks.timing import interleave, ratio
-from experiments.output import table
+from experiments.results.output import table
 
 SIZES = (1, 2, 3, 4, 8)
 SGD = optax.sgd(RATE, 0.9)

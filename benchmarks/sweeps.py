@@ -10,10 +10,12 @@ from scipy import special
 
 from benchmarks import peers
 from benchmarks.timing import interleave, ratio
-from experiments import datasets, logistic, methods
+from experiments import methods
+from experiments.data import named
 from experiments.methods import PAPER_BETAS
-from experiments.output import table
 from experiments.paper import logreg
+from experiments.problems import logistic
+from experiments.results.output import table
 
 STEPS = 1000
 
@@ -26,7 +28,7 @@ def sweep_tables(rounds: int, data_dir: Path | None) -> Iterator[str]:
     rows = []
     for name in ("a9a", "madelon", "australian"):
         problem = logistic.make_problem(
-            datasets.load_named(name, data_dir), "strongly-convex"
+            named.load_named(name, data_dir), "strongly-convex"
         )
         rates = np.array(logreg.GRID) / problem.L
         calm = [solve(problem, rates[:6], 50) for solve in solvers.values()]

@@ -11,8 +11,8 @@ import optax
 from agghb_optax import agghb, run, sweep
 from benchmarks.steppers import RATE, TREES, Step, Stepper, betas, donated, random_tree
 from benchmarks.timing import Contender, interleave, ratio
-from experiments.output import table
 from experiments.paper.rosenbrock import rosenbrock
+from experiments.results.output import table
 
 Factory = Callable[..., optax.GradientTransformation]
 

@@ -3,18 +3,19 @@
 import argparse
 from pathlib import Path
 
-from experiments import datasets, store
-from experiments.bounds import report as bounds_report
-from experiments.bounds import runs as bounds_runs
 from experiments.cli import PROBLEMS
+from experiments.data import named
 from experiments.errors import InputError
-from experiments.network import report as network_report
-from experiments.network import runs as network_runs
+from experiments.networks import report as network_report
+from experiments.networks import runs as network_runs
 from experiments.paper import logreg, rosenbrock
 from experiments.paper import report as paper_report
-from experiments.results import Job
+from experiments.results import store
+from experiments.results.job import Job
+from experiments.theory import report as theory_report
+from experiments.theory import runs as theory_runs
 
-_RENDERERS = {"theory": bounds_report.render, "network": network_report.render}
+_RENDERERS = {"theory": theory_report.render, "network": network_report.render}
 
 
 def execute(options: argparse.Namespace) -> str:
@@ -39,16 +40,16 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
     steps = options.steps
     match options.command:
         case "theory":
-            return bounds_runs.jobs(steps)
+            return theory_runs.jobs(steps)
         case "network":
             return network_runs.jobs(steps, options.seeds)
         case "demo":
-            data = datasets.breast_cancer()
+            data = named.breast_cancer()
             fits = [logreg.job(data, kind, steps, "float64") for kind in PROBLEMS]
             return [rosenbrock.job("float64"), *fits]
         case "paper":
             names = ("a9a", "madelon", "australian")
-            sets = [datasets.load_named(name, options.data_dir) for name in names]
+            sets = [named.load_named(name, options.data_dir) for name in names]
             fits = [
                 logreg.job(data, kind, steps, options.dtype, prefix=f"{data.name}-")
                 for data in sets
@@ -56,7 +57,7 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             ]
             return [rosenbrock.job(options.dtype), *fits]
         case _:
-            data = datasets.load(options.data, options.data_dir)
+            data = named.load(options.data, options.data_dir)
             grid = options.grid or logreg.GRID
             return [
                 logreg.job(data, kind, steps, options.dtype, options.betas, grid)

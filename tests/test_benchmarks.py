@@ -7,8 +7,8 @@ from scipy import sparse
 
 from agghb_optax import agghb
 from benchmarks import peers, step, steppers, sweeps, timing, usage
-from experiments import logistic
-from experiments.libsvm import Dataset
+from experiments.data.libsvm import Dataset
+from experiments.problems import logistic
 
 pytestmark = pytest.mark.usefixtures("lenient")
 

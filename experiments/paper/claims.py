@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.paper import logreg, rosenbrock
-from experiments.results import Result
+from experiments.results.job import Result
 
 
 class Claim(NamedTuple):

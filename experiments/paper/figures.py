@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.output import legend_below, panels, style
 from experiments.paper import logreg, rosenbrock
-from experiments.results import Result
+from experiments.results.job import Result
+from experiments.results.output import legend_below, panels, style
 
 
 def logistic_figure(results: Sequence[Result]) -> Figure:

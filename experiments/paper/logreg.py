@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from agghb_optax import sweep
-from experiments import logistic, methods, optimum
-from experiments.libsvm import Dataset
-from experiments.results import Job, Progress, Result, Values, lowest
+from experiments import methods
+from experiments.data.libsvm import Dataset
+from experiments.problems import logistic, optimum
+from experiments.results.job import Job, Progress, Result, Values, lowest
 
 GRID = tuple(2.0**k for k in range(-6, 9))
 BASELINES = (0.9, 0.95, 0.99)

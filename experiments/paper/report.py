@@ -4,9 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from experiments.output import Row, plain, save_csv, save_figure, save_report, table
 from experiments.paper import claims, figures, logreg, rosenbrock
-from experiments.results import Result
+from experiments.results.job import Result
+from experiments.results.output import (
+    Row,
+    plain,
+    save_csv,
+    save_figure,
+    save_report,
+    table,
+)
 
 _LEGEND = (
     "The error is f − f\\* for the convex problems and ‖∇f‖² for the non-convex one, "

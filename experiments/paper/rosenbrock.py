@@ -9,7 +9,7 @@ import optax
 
 from agghb_optax import sweep
 from experiments import methods
-from experiments.results import Job, Progress, Result, Values, lowest
+from experiments.results.job import Job, Progress, Result, Values, lowest
 
 FAMILY = (methods.heavy_ball(0.95), methods.aggregated((0.9, 0.95, 0.99, 0.999)))
 START, STEPS = (-2.0, 2.0), 500

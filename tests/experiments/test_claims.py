@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from experiments.network.analysis import good_range
+from experiments.networks.analysis import good_range
 from experiments.paper import claims, logreg
-from experiments.results import Result
+from experiments.results.job import Result
 
 
 def result(finals):

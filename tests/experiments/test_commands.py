@@ -8,9 +8,9 @@ import pytest
 from oracle import numpy_iterates
 from sklearn.datasets import load_svmlight_file
 
-from experiments import store
 from experiments.__main__ import main
-from experiments.network import tasks
+from experiments.problems import digits as tasks
+from experiments.results import store
 
 
 def rows(folder, name="summary.csv"):

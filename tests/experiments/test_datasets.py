@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from experiments import datasets
+from experiments.data import named
 from experiments.errors import InputError
 
 TOY = b"+1 1:3 2:3\n-1 1:3 2:3\n-1 1:3 2:3.01\n"
@@ -14,7 +14,7 @@ TOY = b"+1 1:3 2:3\n-1 1:3 2:3\n-1 1:3 2:3.01\n"
 
 @pytest.fixture(autouse=True)
 def toy(monkeypatch):
-    monkeypatch.setitem(datasets.KNOWN, "toy", datasets.Signature(3, 2, 1, 3.0))
+    monkeypatch.setitem(named.KNOWN, "toy", named.Signature(3, 2, 1, 3.0))
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def site(monkeypatch, offline):
 
 def test_downloads_once(site, tmp_path):
     for _ in range(2):
-        assert datasets.load("toy", None).labels.tolist() == [1, -1, -1]
+        assert named.load("toy", None).labels.tolist() == [1, -1, -1]
     assert site.paths == ["/toy"]
     assert [p.read_bytes() for p in (tmp_path / "cache").iterdir()] == [TOY]
 
@@ -50,7 +50,7 @@ def test_option_then_variable_then_cache(site, tmp_path, monkeypatch):
     for i, name in enumerate(("option", "variable", "cache"), start=2):
         (tmp_path / name).mkdir()
         (tmp_path / name / "toy").write_bytes(TOY.replace(b"3.01", b"3.0%d" % i))
-    last = lambda folder: datasets.load("toy", folder).features.data[-1]
+    last = lambda folder: named.load("toy", folder).features.data[-1]
     assert last(None) == last(tmp_path) == 3.04
     monkeypatch.setenv("AGGHB_DATA_DIR", str(tmp_path / "variable"))
     assert (last(tmp_path / "option"), last(None)) == (3.02, 3.03)
@@ -72,7 +72,7 @@ def test_option_then_variable_then_cache(site, tmp_path, monkeypatch):
 def test_bad_download_never_enters_the_cache(site, tmp_path, fault):
     vars(site).update(fault)
     with pytest.raises(InputError, match=r"download.*Save http"):
-        datasets.load("toy", None)
+        named.load("toy", None)
     assert site.paths == ["/toy"]
     assert not list((tmp_path / "cache").iterdir())
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from experiments import libsvm
+from experiments.data import libsvm
 
 CLEAN = "+1 1:0.5 3:2\n-1 2:-1.5\n-1\n+1 1:1e-3 2:4 3:1\n"
 MATRIX = [[0.5, 0, 2], [0, -1.5, 0], [0, 0, 0], [1e-3, 4, 1]]

@@ -9,9 +9,11 @@ from oracle import numpy_iterates
 from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 
-from experiments import datasets, logistic, methods, optimum
-from experiments.libsvm import Dataset
+from experiments import methods
+from experiments.data import named
+from experiments.data.libsvm import Dataset
 from experiments.paper import logreg
+from experiments.problems import logistic, optimum
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -105,7 +107,7 @@ def test_wide_data_stays_sparse():
 def test_reference_values(data_dir, name):
     if not (data_dir / "reference.json").exists():
         pytest.skip("AGGHB_DATA_DIR has no reference.json")
-    data = datasets.load_named(name, data_dir)
+    data = named.load_named(name, data_dir)
     reference = json.loads((data_dir / "reference.json").read_text())[name]
     for kind, expected in reference["problems"].items():
         problem = logistic.make_problem(data, kind)

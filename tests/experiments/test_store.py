@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from experiments import store
 from experiments.__main__ import main
 from experiments.paper import logreg
+from experiments.results import store
 
 STORED = Path(__file__).with_name("results-v1")
 

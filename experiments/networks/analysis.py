@@ -3,7 +3,7 @@
 import numpy as np
 
 from agghb_optax import theory
-from experiments.results import Result, lowest
+from experiments.results.job import Result, lowest
 
 NEAR = 1.25  # A validation loss within this factor of the best is near it.
 

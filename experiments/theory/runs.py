@@ -10,9 +10,11 @@ import optax
 from scipy import optimize, sparse
 
 from agghb_optax import agghb, exponential_betas, run, theory
-from experiments import datasets, logistic, methods, optimum
+from experiments import methods
+from experiments.data import named
 from experiments.methods import PAPER_BETAS
-from experiments.results import Job, Progress, Values
+from experiments.problems import logistic, optimum
+from experiments.results.job import Job, Progress, Values
 
 RIDGE = 0.1  # As a fraction of L0: enough for the linear rate to show in 1e5 steps.
 THEOREMS = ("paper", "safe")
@@ -28,7 +30,7 @@ FAMILY = (
 
 def jobs(steps: int) -> list[Job]:
     """One job for each class of functions, and one for quadratics."""
-    raw = datasets.breast_cancer()
+    raw = named.breast_cancer()
     X = raw.features.toarray()
     dataset = dataclasses.replace(
         raw, features=sparse.csr_array((X - X.mean(0)) / X.std(0))

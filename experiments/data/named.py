@@ -11,8 +11,8 @@ import pooch
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer
 
+from experiments.data.libsvm import Dataset, read_libsvm, read_text
 from experiments.errors import InputError
-from experiments.libsvm import Dataset, read_libsvm, read_text
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.network import analysis
-from experiments.output import (
+from experiments.networks import analysis
+from experiments.results.job import Result, lowest
+from experiments.results.output import (
     Row,
     legend_below,
     panels,
@@ -17,7 +18,6 @@ from experiments.output import (
     style,
     table,
 )
-from experiments.results import Result, lowest
 
 _FAMILIES = (("AggHB",), ("HB",), ("Nesterov", "QHM"), ("Adam", "AdEMAMix"))
 Tasks = dict[str, list[Result]]

@@ -10,8 +10,8 @@ from jax.experimental.sparse import BCSR
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
+from experiments.data.libsvm import Dataset
 from experiments.errors import InputError
-from experiments.libsvm import Dataset
 
 # For each problem, the ridge and the non-convex penalty as fractions of L0.
 PENALTIES = {"convex": (0, 0), "strongly-convex": (1e-5, 0), "nonconvex": (0, 1e-3)}

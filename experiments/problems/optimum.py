@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, sparse, special
 
-from experiments.logistic import Problem
+from experiments.problems.logistic import Problem
 
 _NEWTON_FEATURES = 1000  # Past this, one Newton step can take minutes.
 _MAX_ITERATIONS = {"trust-ncg": 200, "L-BFGS-B": 2000}

@@ -6,8 +6,15 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.output import panels, save_csv, save_figure, save_report, style, table
-from experiments.results import Result
+from experiments.results.job import Result
+from experiments.results.output import (
+    panels,
+    save_csv,
+    save_figure,
+    save_report,
+    style,
+    table,
+)
 
 
 def render(folder: Path, results: Sequence[Result]) -> str:

@@ -10,8 +10,8 @@ import optax
 
 from agghb_optax import agghb, exponential_betas, sweep, theory
 from experiments import methods
-from experiments.network.tasks import BATCH, TASKS, Task, digits
-from experiments.results import Job, Progress, Values
+from experiments.problems.digits import BATCH, TASKS, Task, digits
+from experiments.results.job import Job, Progress, Values
 
 FAMILY = (
     *map(

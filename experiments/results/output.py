@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from experiments.results import Result
-from experiments.store import MANIFEST, atomic
+from experiments.results.job import Result
+from experiments.results.store import MANIFEST, atomic
 
 Row = dict[str, Any]
 

@@ -18,7 +18,7 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments.errors import InputError
-from experiments.results import Job, Result
+from experiments.results.job import Job, Result
 
 FORMAT = 1
 MANIFEST = "settings.json"

@@ -1,0 +1,1 @@
+"""Files and named sets, read into arrays."""

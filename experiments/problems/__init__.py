@@ -1,0 +1,1 @@
+"""Losses, their constants and their least values."""
