@@ -1,7 +1,7 @@
 """The Aggregated Heavy-Ball method (AggHB, also called AggMo) for JAX and Optax."""
 
 from agghb_optax import theory
-from agghb_optax._hyperparams import exponential_betas
+from agghb_optax._hyperparams import exponential_betas, power_weights
 from agghb_optax._run import run
 from agghb_optax._sweep import sweep
 from agghb_optax._trajectory import Trajectory
@@ -19,6 +19,7 @@ __all__ = [
     "UnstackedAggHBState",
     "agghb",
     "exponential_betas",
+    "power_weights",
     "run",
     "scale_by_agghb",
     "state_shardings",

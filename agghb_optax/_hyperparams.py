@@ -36,6 +36,33 @@ def exponential_betas(m: int, decay: float = 0.1) -> tuple[float, ...]:
     return betas
 
 
+def power_weights(betas: Vector, power: chex.Numeric = 0.5) -> tuple[chex.Numeric, ...]:
+    """Returns the weights ``(1 - beta)**power``, not normalised.
+
+    With equal weights the largest beta makes nearly all of the step. These spread it
+    over the buffers, so that a gradient's influence falls like a power of its age.
+
+    Args:
+        betas: As for `agghb`.
+        power: A number >= 0. At 0 the weights are equal, as in the paper. At 1 the
+            step is a mean of moving averages.
+
+    Examples:
+        >>> power_weights((0.0, 0.75, 0.9375))
+        (1.0, 0.5, 0.25)
+    """
+    vector, _ = check_buffers(betas, None)
+    if not is_traced(power):
+        if (power := check_number("power", power)) < 0:
+            raise ValueError(f"power must not be negative, got {power}")
+    elif getattr(power, "shape", None) != ():
+        raise ValueError(f"power must be one finite number, got {power!r}")
+    if is_traced((vector, power)):
+        with jax.numpy_dtype_promotion("standard"):
+            return tuple(jnp.asarray(1 - vector, float) ** power)
+    return tuple(((1 - vector) ** power).tolist())
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any value in the tree is unknown until the program runs."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))

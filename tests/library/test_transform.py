@@ -13,6 +13,7 @@ from agghb_optax import (
     UnstackedAggHBState,
     agghb,
     exponential_betas,
+    power_weights,
     scale_by_agghb,
 )
 
@@ -159,3 +160,27 @@ def test_exponential_betas():
 def test_exponential_betas_refuses(m, decay, message):
     with pytest.raises(ValueError, match=message):
         exponential_betas(m, decay)
+
+
+def test_power_weights():
+    assert power_weights([0, 0.75, 0.96]) == pytest.approx((1, 0.5, 0.2))
+    assert power_weights(np.array([0.5, 0.9]), 0) == (1, 1)
+    traced = jax.jit(power_weights)(jnp.array([0, 0.75]), 2)
+    np.testing.assert_allclose(traced, (1, 1 / 16), rtol=1e-6)
+    slope = jax.grad(lambda power: power_weights((0.0, 0.5), power)[1])(1.0)
+    assert slope == pytest.approx(0.5 * np.log(0.5))
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"betas": (1.0,)},
+        {"betas": 0.9},
+        {"power": -1},
+        {"power": np.nan},
+        {"power": [1]},
+    ],
+)
+def test_power_weights_refuses(bad):
+    with pytest.raises(ValueError, match=f"^{next(iter(bad))} must"):
+        power_weights(**{"betas": (0.9,)} | bad)
