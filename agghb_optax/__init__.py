@@ -2,9 +2,7 @@
 
 from agghb_optax import theory
 from agghb_optax._hyperparams import exponential_betas, power_weights
-from agghb_optax._run import run
-from agghb_optax._sweep import sweep
-from agghb_optax._trajectory import Trajectory
+from agghb_optax._trajectory import Trajectory, run, sweep
 from agghb_optax._transform import (
     ScaleByAggHBState,
     UnstackedAggHBState,

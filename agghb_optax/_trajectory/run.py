@@ -12,7 +12,7 @@ import optax
 
 from agghb_optax._dtypes import cast, dtype_of, is_inexact, working_dtype
 from agghb_optax._hyperparams import check_count, is_traced
-from agghb_optax._trajectory import Trajectory
+from agghb_optax._trajectory.result import Trajectory
 
 _BLOW_UP = 1e6  # A loss that grew this much has diverged, though it is still finite.
 _REPORTS = 100  # Progress reports a run. Each is a round trip to the host.

@@ -12,8 +12,8 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from agghb_optax._hyperparams import check_count
-from agghb_optax._run import Inputs, Plan, hashable, prepare, trace_run
-from agghb_optax._trajectory import Trajectory
+from agghb_optax._trajectory.run import Inputs, Plan, hashable, prepare, trace_run
+from agghb_optax._trajectory.result import Trajectory
 
 _AXIS = "agghb_runs"
 

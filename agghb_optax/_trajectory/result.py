@@ -66,3 +66,7 @@ class Trajectory(NamedTuple):
     def _require_sweep(self) -> None:
         if self.diverged.ndim != 1:
             raise ValueError("only the result of one sweep has runs to choose from")
+
+
+# Pickles name a class by its module, so that must not depend on this file's name.
+Trajectory.__module__ = "agghb_optax._trajectory"
