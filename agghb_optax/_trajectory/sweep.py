@@ -1,21 +1,25 @@
 """Many runs at once: vectorised, in batches, and over devices."""
 
-import functools
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from agghb_optax._hyperparams import check_count
-from agghb_optax._trajectory.run import Inputs, Plan, hashable, prepare, trace_run
+from agghb_optax._hyperparams import check_count, is_traced
+from agghb_optax._trajectory.launch import launch
+from agghb_optax._trajectory.plan import (
+    AXIS,
+    Origin,
+    check_params,
+    make_inputs,
+    make_plan,
+)
 from agghb_optax._trajectory.result import Trajectory
-
-_AXIS = "agghb_runs"
 
 
 def sweep(
@@ -34,8 +38,9 @@ def sweep(
     progress: Callable[[int, int], object] | None = None,
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
+    tolerance: chex.Numeric | None = None,
 ) -> Trajectory:
-    """Does one `run` for each slice of ``hyperparams``, in one compiled program.
+    """Does one `run` for each slice of ``hyperparams``, vectorised.
 
     The runs share ``params``, ``args`` and ``key``, so they see the same minibatches.
     The arguments that are not described here are those of `run`.
@@ -52,11 +57,14 @@ def sweep(
             working memory. By default all of its runs.
         devices: The devices to spread the runs over, such as ``jax.devices()``. Their
             number need not divide the number of runs.
+        tolerance: As in `run`. Each run stops by itself, and a batch ends once all of
+            its runs have stopped or diverged.
 
     Returns:
         A `Trajectory` in which every field but ``steps`` has the run axis first.
 
     Examples:
+        >>> import jax.numpy as jnp
         >>> from agghb_optax import agghb
         >>> rates = jnp.array([1e-4, 0.1, 10.0])
         >>> result = sweep(lambda x: jnp.sum(x**2), jnp.ones(2), agghb, rates, 200)
@@ -68,9 +76,9 @@ def sweep(
             "make_optimizer must be a function from hyperparameters to an optimizer, "
             f"got {make_optimizer!r}"
         )
-    plan, inputs = prepare(
-        loss, num_steps, args, key, record_every, record, start_step, progress
-    )
+    plan = make_plan(loss, make_optimizer, record, progress, num_steps, record_every)
+    inputs = make_inputs(args, key, start_step, tolerance)
+    check_params(params)
     runs = _count_runs("hyperparams", hyperparams)
     if state is not None:
         name = "params and state, which continue an earlier sweep,"
@@ -79,13 +87,23 @@ def sweep(
     if batch_size is not None:
         batch_size = check_count("batch_size", batch_size, minimum=1)
 
-    mesh, operands = None, (params, state, hyperparams, inputs)
+    gather = lambda tree: jax.tree.map(_unshard_runs, tree)
+    if state is None:
+        origin = Origin(gather(hyperparams), None, (params, None))
+    else:
+        origin = Origin(gather(hyperparams), gather((params, state)), None)
+    mesh = None
     if devices is not None:
         if np.ndim(devices) != 1 or len(devices) == 0:
             raise ValueError(f"devices must be a non-empty list, got {devices!r}")
-        mesh = Mesh(np.array(devices), (_AXIS,))
-        operands = jax.device_put(operands, NamedSharding(mesh, PartitionSpec()))
-    return _sweep(plan, hashable(make_optimizer), batch_size or runs, mesh, *operands)
+        if not jax.sharding.get_abstract_mesh().empty:
+            raise ValueError("devices must be given outside jax.set_mesh, or left out")
+        mesh = Mesh(np.array(devices), (AXIS,))
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        origin, inputs = jax.device_put((origin, inputs), everywhere)
+    plan = dataclasses.replace(plan, is_sweep=True, mesh=mesh)
+    batches = _batches(runs, batch_size or runs, 1 if mesh is None else mesh.size)
+    return launch(plan, origin, inputs, progress, batches)
 
 
 def _count_runs(name: str, tree: Any) -> int:
@@ -99,55 +117,19 @@ def _count_runs(name: str, tree: Any) -> int:
     return sizes.pop()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _sweep(
-    plan: Plan,
-    make_optimizer: Callable[[Any], optax.GradientTransformation],
-    batch_size: int,
-    mesh: Mesh | None,
-    params: optax.Params,
-    state: optax.OptState | None,
-    hyperparams: Any,
-    inputs: Inputs,
-) -> Trajectory:
-    runs = len(jax.tree.leaves(hyperparams)[0])
-    num_devices = 1 if mesh is None else mesh.size
-    batches = -(-runs // (num_devices * batch_size))
-    width = -(-runs // (num_devices * batches))
-    # Copies of the last run fill the grid of devices, batches and runs in a batch.
-    grid = np.minimum(np.arange(num_devices * batches * width), runs - 1)
-    grid = grid.reshape(-1, width)
+def _batches(runs: int, batch_size: int, devices: int) -> np.ndarray | None:
+    """Equal rows of run numbers, filled up with the last. None for one exact batch."""
+    count = -(-runs // (devices * batch_size))
+    width = devices * -(-runs // (devices * count))
+    if (count, width) == (1, runs):
+        return None
+    return np.minimum(np.arange(count * width), runs - 1).reshape(count, width)
 
-    def on_device(shared: Any, own: Any, inputs: Inputs) -> Trajectory:
-        def one_run(batch: jax.Array, own: Any) -> Any:
-            def report(done: jax.Array) -> None:
-                first = mesh is None or jax.lax.axis_index(_AXIS) == 0
-                done, total = batch * plan.num_steps + done, batches * plan.num_steps
-                jax.lax.cond(first, lambda: plan.report(done, total), lambda: None)
 
-            hyperparams, continued = own
-            params, state = (shared, None) if continued is None else continued
-            optimizer = make_optimizer(hyperparams)
-            result = trace_run(plan, optimizer, params, state, inputs, report)
-            return result._replace(steps=None)  # type: ignore[arg-type]
-
-        one_batch = lambda xs: jax.vmap(one_run, in_axes=(None, 0))(*xs)
-        return jax.lax.map(one_batch, (jnp.arange(batches, dtype=jnp.int32), own))
-
-    program: Callable[..., Trajectory] = on_device
-    if mesh is not None:
-        whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-        program = jax.shard_map(
-            on_device,
-            mesh=mesh,
-            in_specs=(whole, split, whole),
-            out_specs=split,
-            check_vma=False,  # The runs start from equal values and then differ.
-        )
-    shared, continued = (params, None) if state is None else (None, (params, state))
-    own = jax.tree.map(lambda x: x[grid], (hyperparams, continued))
-    result = jax.tree.map(
-        lambda x: x.reshape(grid.size, *x.shape[2:])[:runs],
-        program(shared, own, inputs),
-    )
-    return result._replace(steps=plan.steps(inputs.start_step))
+def _unshard_runs(x: Any) -> Any:
+    """On an explicit mesh, a sharded run axis could be neither indexed nor sorted."""
+    if not isinstance(x, jax.Array) or not any(jax.typeof(x).sharding.spec[:1]):
+        return x
+    mesh = (jax.typeof(x) if is_traced(x) else x).sharding.mesh
+    spec = PartitionSpec(None, *jax.typeof(x).sharding.spec[1:])
+    return jax.sharding.reshard(x, NamedSharding(mesh, spec))
