@@ -90,14 +90,10 @@ def check_number(name: str, value: Any) -> float:
 
 
 def check_learning_rate(value: Any) -> Any:
-    """Returns a schedule or a traced scalar as it is, and a number as a float."""
+    """Returns a number as a float, and a schedule that checks what it returns."""
     if callable(value):
-        return value
-    if isinstance(value, tuple | list) or getattr(value, "ndim", 0) != 0:
-        raise ValueError(
-            f"learning_rate must be a scalar or a schedule, got {value!r}. "
-            "For one step size a buffer, use weights"
-        )
+        return lambda count: _scalar_rate(_squeezed(value(count)))
+    value = _scalar_rate(value)
     return value if is_traced(value) else check_number("learning_rate", value)
 
 
@@ -125,6 +121,19 @@ def check_buffers(betas: Vector, weights: Vector | None) -> tuple[Any, Any]:
     if len(known) == m and not known.any():
         raise ValueError(f"weights must not all be zero, got {weights!r}")
     return beta_vector, weight_vector
+
+
+def _squeezed(value: Any) -> Any:
+    return value[0] if getattr(value, "shape", None) == (1,) else value
+
+
+def _scalar_rate(value: Any) -> Any:
+    if isinstance(value, tuple | list) or getattr(value, "ndim", 0) != 0:
+        raise ValueError(
+            f"learning_rate must be a scalar or a schedule of scalars, got {value!r}. "
+            "For one step size a buffer, use weights"
+        )
+    return value
 
 
 def _vector(name: str, value: Any) -> tuple[Any, np.ndarray]:

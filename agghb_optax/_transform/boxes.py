@@ -9,18 +9,27 @@ import sys
 from typing import Any
 
 import jax
+from jax.experimental.layout import Format, Layout
 from jax.sharding import NamedSharding, PartitionSpec
 
-_NNX_SHARDING_KEYS = ("out_sharding", "optimizer_sharding")
+# The first three are one key, as successive versions of Flax have named it.
+_NNX_KEYS = ("sharding", "sharding_names", "out_sharding", "optimizer_sharding")
 
 
 def prepend_axis(sharding: Any) -> Any:
-    """Adds an unsharded first axis to a sharding, a spec or a tuple of names."""
+    """Adds an unsharded, outermost first axis, and keeps all else that is said."""
+    if isinstance(sharding, Format):
+        return Format(prepend_axis(sharding.layout), prepend_axis(sharding.sharding))
+    if isinstance(sharding, Layout):
+        order = (0, *(axis + 1 for axis in sharding.major_to_minor))
+        return sharding.update(major_to_minor=order)
     if isinstance(sharding, NamedSharding):
         return sharding.update(spec=prepend_axis(sharding.spec))
-    if isinstance(sharding, PartitionSpec):
-        return sharding.update(partitions=(None, *sharding))
-    if isinstance(sharding, tuple | list):
+    if isinstance(sharding, PartitionSpec):  # One with unreduced axes is not iterable.
+        return sharding.update(
+            partitions=(None, *getattr(sharding, "partitions", sharding))
+        )
+    if isinstance(sharding, tuple | list | str):
         return (None, *sharding)
     return sharding  # None, or a single device: neither names an axis.
 
@@ -29,13 +38,18 @@ def prepend_axis_to_boxes(tree: Any) -> Any:
     """Adds an unsharded first axis to the partition names of each Flax box."""
 
     def prepend(node: Any) -> Any:
-        if _is_linen_box(node):
-            return node.add_axis(0, {sys.modules["flax.linen"].PARTITION_NAME: None})
+        if not _is_box(node):
+            return node
+        children, structure = _open(node)
+        children = prepend_axis_to_boxes(children)
+        node = structure.unflatten(children)
         if _is_nnx_box(node):
-            metadata = node.get_metadata()
-            keys = [key for key in _NNX_SHARDING_KEYS if metadata.get(key)]
-            return node.replace(**{key: prepend_axis(metadata[key]) for key in keys})
-        return node
+            return node.replace(children[0], **_prepended(node.get_metadata()))
+        if hasattr(node, "to_nnx_variable"):  # The bridge's add_axis does nothing.
+            return node.replace(metadata={**node.metadata, **_prepended(node.metadata)})
+        if getattr(node, "names", ()) is None:
+            return node
+        return node.add_axis(0, {sys.modules["flax.core.meta"].PARTITION_NAME: None})
 
     return jax.tree.map(prepend, tree, is_leaf=_is_box)
 
@@ -46,15 +60,23 @@ def unbox(tree: Any) -> Any:
     def content(node: Any) -> Any:
         if not _is_box(node):
             return node
-        children = jax.tree.leaves(node, is_leaf=lambda x: x is not node)
+        children = unbox(_open(node)[0])
         return children[0] if len(children) == 1 else children
 
     return jax.tree.map(content, tree, is_leaf=_is_box)
 
 
+def _open(box: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(box, is_leaf=lambda node: node is not box)
+
+
+def _prepended(metadata: Any) -> dict[str, Any]:
+    return {key: prepend_axis(metadata[key]) for key in _NNX_KEYS if metadata.get(key)}
+
+
 def _is_linen_box(node: Any) -> bool:
-    linen = sys.modules.get("flax.linen")
-    return linen is not None and isinstance(node, linen.meta.AxisMetadata)
+    meta = sys.modules.get("flax.core.meta")
+    return meta is not None and isinstance(node, meta.AxisMetadata)
 
 
 def _is_nnx_box(node: Any) -> bool:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import optax
+from jax.experimental.layout import Format
 from jax.sharding import NamedSharding, PartitionSpec
 
 from agghb_optax._transform.boxes import prepend_axis
@@ -22,8 +23,8 @@ def state_shardings(
     Args:
         optimizer: Any Optax optimizer: chained, wrapped, masked or plain.
         params: The parameters, or their ``jax.ShapeDtypeStruct``s.
-        shardings: The parameters' ``NamedSharding``s or ``PartitionSpec``s, as a tree
-            like ``params`` or a prefix of it.
+        shardings: The parameters' ``NamedSharding``s, ``PartitionSpec``s or
+            ``Format``s, as a tree like ``params`` or a prefix of it.
 
     Returns:
         A tree like the state, with leaves of the same kind as ``shardings``.
@@ -75,6 +76,8 @@ def state_shardings(
 
 
 def _replicated(like: Any) -> Any:
+    if isinstance(like, Format):
+        return _replicated(like.sharding)
     if isinstance(like, NamedSharding):
         return like.update(spec=PartitionSpec())
     return PartitionSpec() if isinstance(like, PartitionSpec) else like

@@ -184,3 +184,20 @@ def test_power_weights():
 def test_power_weights_refuses(bad):
     with pytest.raises(ValueError, match=f"^{next(iter(bad))} must"):
         power_weights(**{"betas": (0.9,)} | bad)
+
+
+@pytest.mark.parametrize(
+    "rate", [np.full(3, 0.1), (0.1, 0.2, 0.3), np.ones((1, 3))], ids=str
+)
+def test_a_schedule_of_vectors_is_refused(agghb, rate):
+    for optimizer in (
+        agghb(lambda _: rate),
+        optax.inject_hyperparams(agghb)(lambda _: rate),
+    ):
+        with pytest.raises(ValueError, match=r"^learning_rate"):
+            descend(optimizer, X0, 1)
+
+
+def test_a_schedule_may_return_one_number_in_a_vector(agghb):
+    found, _ = descend(agghb(lambda _: jnp.full(1, 0.25)), X0, 1)
+    np.testing.assert_allclose(found, 0.75 * X0, rtol=1e-6)

@@ -10,7 +10,7 @@ import optax
 import pytest
 from oracle import NumpyAggHB, descend, make_step, rows
 
-from agghb_optax import agghb
+from agghb_optax import agghb, run
 
 TOLERANCE = {
     "bfloat16": 1e-2,
@@ -204,3 +204,36 @@ def test_state_of_another_optimizer_is_refused(agghb, scale_by_agghb):
             agghb(0.1).update(x, other.init(x))
     with pytest.raises(ValueError, match=r"another optimizer.*AggHBState"):
         scale_by_agghb().update(x, agghb(0.1).init(x))
+
+
+@pytest.mark.parametrize(
+    ("grad", "param", "expected"),
+    [
+        ("float16", "float32", "float32"),
+        ("float16", "float64", "float64"),
+        ("float16", "bfloat16", "float16"),
+        ("float16", None, "float16"),
+        ("bfloat16", "float32", "bfloat16"),
+        ("float32", "float64", "float32"),
+    ],
+)
+def test_only_float16_gives_way_to_wider_parameters(agghb, x64, grad, param, expected):
+    optimizer, grads = agghb(2.0**-14), {"w": jnp.full(2, 2.0**-14, grad)}
+    params = param and {"w": jnp.zeros(2, param), "activation": jnp.tanh}
+    updates, _ = optimizer.update(grads, optimizer.init(grads), params)
+    assert updates["w"].dtype == expected
+    np.testing.assert_allclose(
+        updates["w"].astype(float), -(2.0**-28) * (expected != "float16"), 1e-6
+    )
+
+
+def test_a_typed_key_has_no_gradient(agghb):
+    params, optimizer = {"w": jnp.ones(2), "key": jax.random.key(7)}, agghb(0.25)
+    loss = lambda p: p["w"].sum()
+    state = optimizer.init(params)
+    for grads in (jax.grad(loss, allow_int=True)(params), params | {"key": None}):
+        updates, after = jax.jit(optimizer.update)(grads, state, params)
+        np.testing.assert_allclose(updates["w"], -0.25)
+        assert not np.any(updates["key"])
+        chex.assert_trees_all_equal_shapes_and_dtypes(after, state)
+    assert run(loss, params, optimizer, 2).params["key"] == params["key"]
