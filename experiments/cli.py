@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 from experiments.errors import InputError
 
 PROBLEMS = ("convex", "strongly-convex", "nonconvex")
+SEARCHED = ("autoencoder", "image", "pinn", "transformer")
+TASKS = (*SEARCHED, "least-squares", "classifier")  # The last two are set aside.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -77,6 +79,8 @@ def parser() -> argparse.ArgumentParser:
     network = command(
         "network", "13 optimizers on two small neural networks, offline", 2000
     )
+    compare = command("compare", "AggHB and tuned rivals on six tasks, offline", 2000)
+    search = command("search", "the candidates for the advised setting, offline", 2000)
 
     logreg.add_argument(
         "data",
@@ -116,13 +120,21 @@ def parser() -> argparse.ArgumentParser:
             default="float64",
             help="single precision, for TPUs; shows f - f* down to about 1e-6 only",
         )
-    network.add_argument(
-        "--seeds",
-        type=_count,
-        default=5,
-        metavar="N",
-        help="runs of each setting (default: 5)",
-    )
+    for sub, seeds in ((network, 5), (compare, 3), (search, 2)):
+        sub.add_argument(
+            "--seeds",
+            type=_count,
+            default=seeds,
+            metavar="N",
+            help=f"runs of each setting (default: {seeds})",
+        )
+    for sub, tasks in ((compare, TASKS), (search, SEARCHED)):
+        sub.add_argument(
+            "--task",
+            choices=tasks,
+            action="append",
+            help="may be repeated (default: all)",
+        )
 
     purpose = "write the figures, tables and report again from saved results"
     redraw = commands.add_parser("redraw", help=purpose, description=purpose)

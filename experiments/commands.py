@@ -1,13 +1,15 @@
 """What each command computes, and who renders it."""
 
 import argparse
+import contextlib
 from pathlib import Path
 
+import jax
+
 from experiments.cli import PROBLEMS
-from experiments.data import named
+from experiments.data import bundled, named
 from experiments.errors import InputError
-from experiments.networks import report as network_report
-from experiments.networks import runs as network_runs
+from experiments.networks import compare_report, network_report, presets
 from experiments.paper import logreg, rosenbrock
 from experiments.paper import report as paper_report
 from experiments.results import store
@@ -15,7 +17,12 @@ from experiments.results.job import Job
 from experiments.theory import report as theory_report
 from experiments.theory import runs as theory_runs
 
-_RENDERERS = {"theory": theory_report.render, "network": network_report.render}
+_RENDERERS = {
+    "theory": theory_report.render,
+    "network": network_report.render,
+    "compare": compare_report.render,
+    "search": compare_report.render_search,
+}
 
 
 def execute(options: argparse.Namespace) -> str:
@@ -38,13 +45,21 @@ def execute(options: argparse.Namespace) -> str:
 
 def _jobs(options: argparse.Namespace) -> list[Job]:
     steps = options.steps
+    if options.command in ("compare", "search") and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
+        # Such small runs keep one core busy for each device.
+        with contextlib.suppress(RuntimeError):  # JAX has started already.
+            jax.config.update("jax_num_cpu_devices", 2)
     match options.command:
         case "theory":
             return theory_runs.jobs(steps)
         case "network":
-            return network_runs.jobs(steps, options.seeds)
+            return presets.network(steps, options.seeds)
+        case "compare":
+            return presets.compare(options.task, steps, options.seeds)
+        case "search":
+            return presets.search(options.task, steps, options.seeds)
         case "demo":
-            data = named.breast_cancer()
+            data = bundled.breast_cancer()
             fits = [logreg.job(data, kind, steps, "float64") for kind in PROBLEMS]
             return [rosenbrock.job("float64"), *fits]
         case "paper":

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from agghb_optax import agghb
+from agghb_optax import agghb, power_weights
 
 PAPER_BETAS = (0.9, 0.95, 0.99)
 
@@ -14,16 +14,17 @@ PAPER_BETAS = (0.9, 0.95, 0.99)
 class Method(NamedTuple):
     name: str
     betas: tuple[float, ...]
-    weights: tuple[float, ...]
+    weights: tuple[Any, ...]
 
 
 def heavy_ball(beta: float) -> Method:
     return Method(f"HB({beta})", (beta,), (1.0,))
 
 
-def aggregated(betas: Sequence[float]) -> Method:
-    name = f"AggHB({','.join(str(beta).removesuffix('.0') for beta in betas)})"
-    return Method(name, tuple(betas), (1.0,) * len(betas))
+def aggregated(betas: Sequence[float], power: float = 0) -> Method:
+    name = ",".join(str(beta).removesuffix(".0") for beta in betas)
+    name += f";p={power:g}" if power else ""
+    return Method(f"AggHB({name})", tuple(betas), power_weights(betas, power))
 
 
 def nesterov(beta: float) -> Method:

@@ -69,12 +69,6 @@ def load_named(name: str, data_dir: Path | None) -> Dataset:
     )
 
 
-def breast_cancer() -> Dataset:
-    """The Wisconsin diagnostic set that ships with scikit-learn, unscaled."""
-    features, target = load_breast_cancer(return_X_y=True)
-    return Dataset("breast-cancer", sparse.csr_array(features), 2.0 * target - 1)
-
-
 def _download(name: str, url: str, cache: Path) -> Dataset:
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as scratch:

@@ -1,1 +1,1 @@
-"""AggHB beside other optimizers on two small neural networks: `network`."""
+"""AggHB beside other optimizers in minibatch training: `compare`, `search`, `network`."""

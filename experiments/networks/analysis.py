@@ -1,11 +1,41 @@
 """Choosing a learning rate on the validation split, and how much the choice matters."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from agghb_optax import theory
+from experiments.problems.task import SPLITS
 from experiments.results.job import Result, lowest
+from experiments.results.output import Row
 
 NEAR = 1.25  # A validation loss within this factor of the best is near it.
+
+Tasks = dict[str, list[Result]]
+
+
+def by_task(results: Sequence[Result]) -> Tasks:
+    tasks: Tasks = {}
+    for result in results:
+        tasks.setdefault(result.settings["problem"], []).append(result)
+    return tasks
+
+
+def command(name: str, tasks: Tasks) -> list[str]:
+    """The arguments that compute these results."""
+    settings = next(iter(tasks.values()))[0].settings
+    chosen = [] if name == "network" else [f"--task={task}" for task in tasks]
+    return [
+        name,
+        *chosen,
+        f"--steps={settings['steps']}",
+        f"--seeds={settings['seeds']}",
+    ]
+
+
+def rates(result: Result) -> np.ndarray:
+    """The learning rates that were tried: the planned ones, unless widened."""
+    return np.array(result.values.get("rates", result.settings["rates"]))
 
 
 def validation(result: Result) -> np.ndarray:
@@ -16,6 +46,72 @@ def validation(result: Result) -> np.ndarray:
 def chosen(result: Result) -> int:
     """The index of the best learning rate."""
     return lowest(validation(result))
+
+
+def at_edge(result: Result) -> bool:
+    return chosen(result) in (0, len(rates(result)) - 1)
+
+
+def least_validation(result: Result) -> float:
+    return float(validation(result)[chosen(result)])
+
+
+def best(results: Sequence[Result]) -> Result:
+    return results[lowest(np.array([least_validation(result) for result in results]))]
+
+
+def scores(result: Result, name: str) -> np.ndarray:
+    """One measure at the best rate, by seed and record."""
+    return result.values[name][:, chosen(result)].astype(float)
+
+
+def identity(result: Result) -> Row:
+    row = {key: result.settings[key] for key in ("dataset", "problem", "method")}
+    return row | {"learning_rate": rates(result)[chosen(result)]}
+
+
+def summarise(name: str, seeds: np.ndarray) -> Row:
+    return {
+        name: seeds.mean(),
+        f"{name}_std": seeds.std(ddof=1) if len(seeds) > 1 else np.nan,
+    }
+
+
+def spread(row: Row, key: str, form: str) -> str:
+    """Shows what `summarise` gave."""
+    std = row[f"{key}_std"]
+    return f"{row[key]:{form}}" + ("" if np.isnan(std) else f" ± {std:{form}}")
+
+
+def curves(result: Result) -> list[Row]:
+    row, splits = identity(result), {name: scores(result, name) for name in SPLITS}
+    return [
+        row
+        | {"seed": seed, "step": step}
+        | {name: own[seed, k] for name, own in splits.items()}
+        for seed in range(result.settings["seeds"])
+        for k, step in enumerate(result.values["steps"])
+    ]
+
+
+def steps_to(target: float, steps: np.ndarray, errors: np.ndarray) -> float:
+    """When the errors first reach the target, interpolated in their logarithm."""
+    reached = errors <= target * (1 + 1e-12)
+    if not reached.any():
+        return np.nan
+    around = [i := int(reached.argmax()), max(0, i - 1)]
+    return float(np.interp(np.log(target), np.log(errors[around]), steps[around]))
+
+
+def rank(ratios: np.ndarray) -> tuple[float, ...]:
+    """Orders candidates by their errors over Adam's on each task, the best first."""
+    ratios = np.where(np.isnan(ratios), np.inf, ratios)
+    return (
+        sum(ratios > 1.05),
+        -sum(ratios < 1),
+        -sum(ratios <= 0.8),
+        np.log(ratios).mean(),
+    )
 
 
 def good_range(
@@ -45,15 +141,15 @@ def good_range(
 
 def near(result: Result, target: Result) -> tuple[float, float] | None:
     """The rates at which a method comes near the best loss of ``target``."""
-    limit = NEAR * validation(target)[chosen(target)]
-    return good_range(np.array(result.settings["rates"]), validation(result), limit)
+    limit = NEAR * least_validation(target)
+    return good_range(rates(result), validation(result), limit)
 
 
 def carried_over(source: Result, result: Result) -> float:
     """The rate that keeps the effective step of a tuned heavy ball."""
     (momentum,), rate = (
         source.settings["betas"],
-        source.settings["rates"][chosen(source)],
+        rates(source)[chosen(source)],
     )
     betas, weights = result.settings["betas"], result.settings["weights"]
     return theory.stepsize_from_sgd(rate, momentum, betas, weights)

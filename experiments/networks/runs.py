@@ -1,109 +1,151 @@
-"""Every optimizer on every task, over a grid of learning rates and several seeds."""
+"""One optimizer on one task, over a grid of learning rates and several seeds."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
-from agghb_optax import agghb, exponential_betas, sweep, theory
-from experiments import methods
-from experiments.problems.digits import BATCH, TASKS, Task, digits
-from experiments.results.job import Job, Progress, Values
+from agghb_optax import sweep
+from experiments.networks.optimizers import Factory, Setting
+from experiments.problems.task import Data, Task
+from experiments.results.job import Job, Progress, Values, lowest, part_of, silent
 
-FAMILY = (
-    *map(
-        methods.aggregated,
-        (exponential_betas(3), methods.PAPER_BETAS, exponential_betas(4)),
-    ),
-    *map(methods.heavy_ball, (0.9, 0.99, 0.999)),
-    *map(methods.nesterov, (0.9, 0.99)),
-    methods.quasi_hyperbolic(0.999, 0.7),
-    methods.quasi_hyperbolic(0.999, 0.97),
-    methods.quasi_hyperbolic(0.99, 0.9),
-)
-ADAPTIVE: dict[str, Callable[..., optax.GradientTransformation]] = {
-    "Adam": optax.adam,
-    # Optax's b3 of 0.9999 remembers for longer than these runs last.
-    "AdEMAMix": functools.partial(optax.contrib.ademamix, b3=0.999),
-}
 _RECORDS = 10
+_MAX_WIDENINGS = 6
 
 
-def _grid(top: float) -> list[float]:
-    """Every method's budget: 15 powers of two, ending at the one nearest to top."""
-    return [2.0 ** (round(np.log2(top)) + k) for k in range(-14, 1)]
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    """What all optimizers of an experiment share.
+
+    Attributes:
+        block: The rates in one sweep. If ``widens``, a grid whose best rate is at an
+            edge grows by as many.
+        warmup: The share of the steps over which the rate rises from zero, before it
+            falls to zero on a cosine.
+        clip: The norm that gradients are clipped to, if any.
+    """
+
+    steps: int
+    seeds: int
+    block: int
+    widens: bool = False
+    warmup: float = 0.0
+    clip: float | None = None
+    first_seed: int = 0
 
 
-def jobs(steps: int, seeds: int) -> list[Job]:
-    """One job for each task and optimizer."""
-    entries: list[tuple[str, Any, dict[str, Any], list[float]]] = []
-    for name, betas, weights in FAMILY:
-        top = 32 / theory.constants(1, betas, weights).F  # The same effective steps.
-        options = {"betas": list(betas), "weights": list(weights)}
-        entries.append((name, agghb, options, _grid(top)))
-    entries += [(name, factory, {}, _grid(0.25)) for name, factory in ADAPTIVE.items()]
-    return [
-        Job(
-            f"{task.name}-{name}",
-            {
-                "dataset": "digits",
-                "problem": task.name,
-                "widths": list(task.widths),
-                "ridge": task.ridge,
-                "batch": BATCH,
-                "steps": steps,
-                "seeds": seeds,
-                "rates": rates,
-                "method": name,
-                **options,
-            },
-            functools.partial(_train, task, factory, options, rates, steps, seeds),
-        )
-        for task in TASKS
-        for name, factory, options, rates in entries
+def job(task: Task, setting: Setting, rates: list[float], protocol: Protocol) -> Job:
+    settings = task.settings | setting.options
+    settings |= {"method": setting.name, "rates": rates}
+    settings |= {"steps": protocol.steps, "seeds": protocol.seeds}
+    if protocol.widens:  # Folders of `network` have none of these.
+        settings |= dataclasses.asdict(protocol)
+    key = f"{task.settings['problem']}-{setting.name}"
+    return Job(key, settings, functools.partial(_tune, task, setting, rates, protocol))
+
+
+def _tune(
+    task: Task,
+    setting: Setting,
+    rates: list[float],
+    protocol: Protocol,
+    progress: Progress,
+) -> Values:
+    """The scores' axes are seed, learning rate and record. NaN if it diverged."""
+    blocks = np.reshape(rates, (-1, protocol.block))
+    parts = [
+        _train(task, setting, block, protocol, part_of(progress, i, len(blocks)))
+        for i, block in enumerate(blocks)
     ]
+    for _ in range(_MAX_WIDENINGS * protocol.widens):
+        joined = _join(parts)
+        best, tried = (
+            lowest(joined["validation"][..., -1].mean(axis=0)),
+            joined["rates"],
+        )
+        if 0 < best < len(tried) - 1:
+            break
+        factors = 2.0 ** np.arange(1, protocol.block + 1)
+        block = tried[-1] * factors if best else tried[0] / factors[::-1]
+        part = _train(task, setting, block, protocol, silent)
+        parts.insert(len(parts) if best else 0, part)
+    return _join(parts)
 
 
-@functools.cache  # One function object, so that methods of one size compile once.
-def _with_decay(
-    factory: Any, steps: int
-) -> Callable[[Any], optax.GradientTransformation]:
-    decay = optax.cosine_decay_schedule(1.0, steps)
-    return lambda h: factory(lambda k: h["rate"] * decay(k), **h["options"])
+def _join(parts: list[Values]) -> Values:
+    joined = {
+        name: np.concatenate([part[name] for part in parts], axis=int(name != "rates"))
+        for name in parts[0].keys() - {"steps"}
+    }
+    return joined | {"steps": parts[0]["steps"]}
 
 
 def _train(
     task: Task,
-    factory: Any,
-    options: dict[str, Any],
-    rates: list[float],
-    steps: int,
-    seeds: int,
+    setting: Setting,
+    rates: np.ndarray,
+    protocol: Protocol,
     progress: Progress,
 ) -> Values:
-    """The scores' axes are seed, learning rate and record. NaN if it diverged."""
-    tiled = {name: np.tile(value, (len(rates), 1)) for name, value in options.items()}
-    data, scores = digits(), []
-    for seed in range(seeds):
-        start, batches = jax.random.split(jax.random.key(seed))
-        result = sweep(
-            task.loss,
-            task.init(start),
-            _with_decay(factory, steps),
-            {"rate": np.array(rates), "options": tiled},
-            steps,
-            args=(data,),
-            key=batches,
-            record_every=max(1, steps // _RECORDS),
-            record=task.measure,
-        )
+    scores = []
+    for i in range(protocol.seeds):
+        key = jax.random.key(protocol.first_seed + i)
+        report = part_of(progress, i, protocol.seeds)
+        result = program(task, setting, rates, protocol, key, _data(task), report)
         diverged = np.asarray(result.diverged)[:, None]
         scores.append(
             {k: np.where(diverged, np.nan, v) for k, v in result.records.items()}
         )
-        progress(seed + 1, seeds)
     stacked = {name: np.array([seed[name] for seed in scores]) for name in scores[0]}
-    return stacked | {"steps": np.asarray(result.steps)}
+    return stacked | {"steps": np.asarray(result.steps), "rates": rates}
+
+
+def program(
+    task: Task,
+    setting: Setting,
+    rates: np.ndarray,
+    protocol: Protocol,
+    key: jax.Array,
+    data: Data,
+    progress: Progress | None = None,
+) -> Any:
+    """One seed's sweep over the rates."""
+    start, batches = jax.random.split(key)
+    repeat = lambda value: np.repeat(np.array([value], float), len(rates), axis=0)
+    options = {name: repeat(value) for name, value in setting.options.items()}
+    return sweep(
+        task.loss,
+        task.init(start),
+        _scheduled(setting.factory, protocol),
+        {"rate": rates, "options": options},
+        protocol.steps,
+        args=(data,),
+        key=batches,
+        record_every=max(1, protocol.steps // _RECORDS),
+        record=task.measure,
+        progress=progress,
+        devices=jax.devices()[: len(rates)] if jax.device_count() > 1 else None,
+    )
+
+
+@functools.lru_cache(maxsize=1)
+def _data(task: Task) -> Data:
+    return jax.tree.map(jnp.asarray, task.data())
+
+
+@functools.cache  # A sweep's compiled program lives as long as its functions do.
+def _scheduled(factory: Factory, protocol: Protocol) -> Callable[[Any], Any]:
+    steps, clip = protocol.steps, protocol.clip
+    shape = optax.warmup_cosine_decay_schedule(
+        0, 1, int(protocol.warmup * steps), steps
+    )
+    clipping = optax.clip_by_global_norm(clip) if clip else optax.identity()
+    return lambda h: optax.chain(
+        clipping, factory(lambda k: h["rate"] * shape(k), steps, **h["options"])
+    )

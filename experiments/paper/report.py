@@ -57,7 +57,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
     save_csv(folder / "summary.csv", summary)
     save_csv(folder / "curves.csv", curves)
     head = ["# HB and AggHB", "## The paper's claims, on this run", verdicts, shown[-1]]
-    save_report(folder, head + sections, results)
+    save_report(folder, head + sections, results, [])
     return "\n\n".join(shown)
 
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import shlex
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -89,8 +90,9 @@ def save_csv(path: Path, rows: Sequence[Row]) -> None:
 
 
 def plain(text: str) -> str:
-    """Keeps Markdown from reading a user's text as markup."""
-    return re.sub(r"[\\`*_\[\]<>|&$~#!:@]", lambda m: f"&#{ord(m[0])};", text)
+    """Keeps Markdown from reading a user's text as markup. Inside a word, _ is none."""
+    markup = r"[\\`*\[\]<>|&$~#!:@]|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(markup, lambda m: f"&#{ord(m[0])};", text)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -103,12 +105,26 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     )
 
 
-def save_report(folder: Path, parts: Iterable[str], results: Sequence[Result]) -> None:
+def save_report(
+    folder: Path,
+    parts: Iterable[str],
+    results: Sequence[Result],
+    arguments: Sequence[str],
+) -> None:
     """Writes report.md, which ends with what it takes to repeat the run."""
     used = {", ".join(map(" ".join, result.versions.items())) for result in results}
-    versions = "; and with ".join(sorted(used))
-    repeat = f"The settings are in `{MANIFEST}`. Computed with {versions}."
+    ending = [
+        "## To repeat this run",
+        f"    python -m experiments {shlex.join(arguments)}",
+        f"The settings are in `{MANIFEST}`. Computed with {'; and with '.join(sorted(used))}.",
+    ]
     with atomic(folder / "report.md") as file:
-        file.write(
-            ("\n\n".join([*parts, "## To repeat this run", repeat]) + "\n").encode()
-        )
+        file.write(("\n\n".join([*parts, *ending]) + "\n").encode())
+
+
+def run_options(settings: dict[str, Any]) -> list[str]:
+    """The arguments for a result's steps and precision."""
+    return [
+        f"--steps={settings['steps']}",
+        *["--float32"] * (settings.get("dtype") == "float32"),
+    ]

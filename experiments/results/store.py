@@ -37,6 +37,8 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:  # A full disk's own message names no file.
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         partial.unlink(missing_ok=True)
 
@@ -64,17 +66,18 @@ def compute(folder: Path, experiment: str, jobs: Sequence[Job]) -> None:
     with tqdm(
         total=len(todo),
         bar_format="{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}",
+        miniters=0,
         mininterval=0.2 if sys.stderr.isatty() else 10,
     ) as bar:
         finished = 0
 
-        def progress(done: int, total: int) -> None:
+        def progress(done: int, total: int, /, stage: str = "") -> None:
+            bar.set_description_str(f"{todo[finished].key} {stage}", refresh=False)
             bar.update(min(finished + done / total, len(todo)) - bar.n)
 
         for job in todo:
-            bar.set_description_str(job.key, refresh=sys.stderr.isatty())
+            progress(0, 1)
             values = job.compute(progress)
-            jax.effects_barrier()
             about = {
                 "format": FORMAT,
                 "settings": job.settings,
@@ -103,7 +106,7 @@ def load(folder: Path) -> tuple[str, list[Result]]:
             raise InputError(f"{path} is damaged: delete it and {again}") from None
         if about["settings"] != settings:
             raise InputError(f"{path} has other settings: move it away and {again}")
-        results.append(Result(settings, values, about["versions"]))
+        results.append(Result(settings, values, about["versions"], key))
     return manifest["experiment"], results
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from experiments.results.job import Result
 from experiments.results.output import (
     panels,
+    run_options,
     save_csv,
     save_figure,
     save_report,
@@ -54,7 +55,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         "The betas are fixed, and the learning rate is the best one for each κ.",
         save_figure(folder, "quadratic", _quadratic_figure(quadratic)),
     ]
-    save_report(folder, parts, results)
+    save_report(folder, parts, results, ["theory", *run_options(runs[0].settings)])
     return shown
 
 

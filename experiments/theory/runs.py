@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 
 from agghb_optax import agghb, exponential_betas, run, theory
 from experiments import methods
-from experiments.data import named
+from experiments.data import bundled
 from experiments.methods import PAPER_BETAS
 from experiments.problems import logistic, optimum
 from experiments.results.job import Job, Progress, Values
@@ -30,7 +30,7 @@ FAMILY = (
 
 def jobs(steps: int) -> list[Job]:
     """One job for each class of functions, and one for quadratics."""
-    raw = named.breast_cancer()
+    raw = bundled.breast_cancer()
     X = raw.features.toarray()
     dataset = dataclasses.replace(
         raw, features=sparse.csr_array((X - X.mean(0)) / X.std(0))

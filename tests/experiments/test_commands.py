@@ -9,7 +9,7 @@ from oracle import numpy_iterates
 from sklearn.datasets import load_svmlight_file
 
 from experiments.__main__ import main
-from experiments.problems import digits as tasks
+from experiments.data import bundled
 from experiments.results import store
 
 
@@ -126,7 +126,7 @@ def test_network(command, tmp_path):
     assert_figures(tmp_path, "training", "learning-rates")
     results = store.load(tmp_path)[1]
     assert len(results) == 2 * 13
-    for row, (settings, values, _) in zip(rows(tmp_path), results, strict=True):
+    for row, (settings, values, *_) in zip(rows(tmp_path), results, strict=True):
         assert values["test"].shape == (2, 15, 11)
         i = np.nanargmin(values["validation"][..., -1].mean(axis=0))
         assert float(row["learning_rate"]) == settings["rates"][i]
@@ -137,7 +137,7 @@ def test_network(command, tmp_path):
 
 def test_digit_splits_share_no_image():
     images = [
-        image.tobytes() for s in tasks.digits().values() for image in np.array(s.images)
+        image.tobytes() for split, _ in bundled.digits().values() for image in split
     ]
     assert len(images) == len(set(images)) == 1797
 
@@ -158,7 +158,8 @@ def test_bad_option_is_named(refusal, small_file, bad):
 
 
 @pytest.mark.parametrize(
-    "name", ["demo", "paper", "logreg", "theory", "network", "redraw"]
+    "name",
+    ["demo", "paper", "logreg", "theory", "network", "compare", "search", "redraw"],
 )
 def test_help(capsys, name):
     with pytest.raises(SystemExit, match="0"):

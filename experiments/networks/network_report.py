@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.networks import analysis
+from experiments.networks.analysis import Tasks
 from experiments.results.job import Result, lowest
 from experiments.results.output import (
     Row,
@@ -20,14 +21,11 @@ from experiments.results.output import (
 )
 
 _FAMILIES = (("AggHB",), ("HB",), ("Nesterov", "QHM"), ("Adam", "AdEMAMix"))
-Tasks = dict[str, list[Result]]
 
 
 def render(folder: Path, results: Sequence[Result]) -> str:
     """Writes every file, and returns the tables for the terminal."""
-    tasks: Tasks = {}
-    for result in results:
-        tasks.setdefault(result.settings["problem"], []).append(result)
+    tasks = analysis.by_task(results)
     summary, sections = [], []
     for name, own in tasks.items():
         rows = [_summary(result, own) for result in own]
@@ -35,7 +33,8 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         sections += [f"## The {name}", _scores(rows), _carry_over(own)]
     save_csv(folder / "summary.csv", summary)
     save_csv(
-        folder / "curves.csv", [row for result in results for row in _curves(result)]
+        folder / "curves.csv",
+        [row for result in results for row in analysis.curves(result)],
     )
     parts = [
         "# Optimizers on two small networks",
@@ -48,52 +47,23 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         save_figure(folder, "training", _figure(tasks, against_rate=False)),
         save_figure(folder, "learning-rates", _figure(tasks, against_rate=True)),
     ]
-    save_report(folder, parts + sections, results)
+    save_report(folder, parts + sections, results, analysis.command("network", tasks))
     return "\n\n".join(sections)
 
 
-def _identity(result: Result) -> Row:
-    row = {key: result.settings[key] for key in ("dataset", "problem", "method")}
-    return row | {"learning_rate": result.settings["rates"][analysis.chosen(result)]}
-
-
 def _summary(result: Result, rivals: Sequence[Result]) -> Row:
-    i, row = analysis.chosen(result), _identity(result)
-    for column, score in (
-        ("error", "test"),
-        ("train", "train"),
-        ("mistakes", "test_mistakes"),
-    ):
+    row = analysis.identity(result)
+    columns = {"error": "test", "train": "train", "mistakes": "test_mistakes"}
+    for column, score in columns.items():
         if score in result.values:
-            seeds = result.values[score][:, i, -1].astype(float)
-            row[column] = seeds.mean()
-            row[f"{column}_std"] = seeds.std(ddof=1) if len(seeds) > 1 else np.nan
-    bests = np.array([analysis.validation(r)[analysis.chosen(r)] for r in rivals])
-    for column, target in (("width_own", result), ("width_all", rivals[lowest(bests)])):
+            row |= analysis.summarise(column, analysis.scores(result, score)[:, -1])
+    for column, target in (("width_own", result), ("width_all", analysis.best(rivals))):
         span = analysis.near(result, target)
         row[column] = span[1] / span[0] if span else np.nan
-    return row | {"at_grid_edge": i in (0, len(result.settings["rates"]) - 1)}
-
-
-def _curves(result: Result) -> list[Row]:
-    i, row, values = analysis.chosen(result), _identity(result), result.values
-    return [
-        row
-        | {"seed": seed, "step": step}
-        | {
-            split: float(values[split][seed, i, k])
-            for split in ("train", "validation", "test")
-        }
-        for seed in range(result.settings["seeds"])
-        for k, step in enumerate(values["steps"])
-    ]
+    return row | {"at_grid_edge": analysis.at_edge(result)}
 
 
 def _scores(rows: Sequence[Row]) -> str:
-    def spread(row: Row, key: str, form: str) -> str:
-        std = row[f"{key}_std"]
-        return f"{row[key]:{form}}" + ("" if np.isnan(std) else f" ± {std:{form}}")
-
     columns = {"train": ("train loss", ".4f"), "error": ("test loss", ".3f")}
     if "mistakes" in rows[0]:
         columns["mistakes"] = ("test mistakes", ".1%")
@@ -110,7 +80,10 @@ def _scores(rows: Sequence[Row]) -> str:
             [
                 row["method"],
                 f"{row['learning_rate']:.2g}{'†' * row['at_grid_edge']}",
-                *(spread(row, key, form) for key, (_, form) in columns.items()),
+                *(
+                    analysis.spread(row, key, form)
+                    for key, (_, form) in columns.items()
+                ),
                 width(row["width_own"]),
                 width(row["width_all"]),
             ]
@@ -147,7 +120,7 @@ def _figure(tasks: Tasks, against_rate: bool) -> Figure:
         for result in results:
             values = result.values
             lines[result.settings["method"]] = (
-                (result.settings["rates"], values["validation"][..., -1])
+                (analysis.rates(result), values["validation"][..., -1])
                 if against_rate
                 else (values["steps"], values["train"][:, analysis.chosen(result)])
             )
@@ -157,7 +130,7 @@ def _figure(tasks: Tasks, against_rate: bool) -> Figure:
             for result in results:
                 method, rate = (
                     result.settings["method"],
-                    _identity(result)["learning_rate"],
+                    analysis.identity(result)["learning_rate"],
                 )
                 if method.startswith(family) or result is results[0]:
                     (x, y), line = lines[method], style(method)

@@ -1,0 +1,148 @@
+"""The optimizers that train the networks, each with its learning rate left open."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from agghb_optax import agghb, power_weights, scale_by_agghb, theory
+from experiments import methods
+
+Factory = Callable[..., optax.GradientTransformation]
+
+
+class Setting(NamedTuple):
+    """``factory(schedule, steps, **options)``. Settings of one factory compile once.
+
+    Attributes:
+        gain: The step under a constant gradient, over the learning rate.
+        adaptive: Whether it rescales each coordinate, so needs a rate like Adam's.
+    """
+
+    name: str
+    factory: Factory
+    options: dict[str, Any]
+    gain: float = 1.0
+    adaptive: bool = True
+
+
+def momentum(method: methods.Method, rms: bool = False) -> Setting:
+    """A member of the heavy-ball family, with or without RMS scaling before it."""
+    name, betas, weights = method
+    options = {"betas": list(betas), "weights": list(weights)}
+    gain = theory.constants(1, betas, weights).F
+    return Setting(
+        "RMS+" * rms + name, _rms_first if rms else _plain, options, gain, rms
+    )
+
+
+def warmed(betas: Sequence[float], power: float, share: float) -> Setting:
+    """RMS scaling and AggHB, with betas that grow over that share of the run."""
+    base = momentum(methods.aggregated(betas, power), rms=True)
+    options = {"betas": list(betas), "power": power, "share": share}
+    name = base.name if len(betas) > 1 else base.name.replace("AggHB", "HB")
+    return Setting(f"{name[:-1]};warm={share:g})", _warmed, options, base.gain)
+
+
+def warmed_qhm(beta: float, nu: float, share: float) -> Setting:
+    """RMS scaling and QHM, whose beta grows in the same way."""
+    options = {
+        "betas": [0, beta],
+        "power": 1,
+        "share": share,
+        "scale": [2 - 2 * nu, 2 * nu],
+    }
+    return Setting(f"RMS+QHM({beta},{nu};warm={share:g})", _warmed, options)
+
+
+def rms_last(method: methods.Method) -> Setting:
+    """Divides by the gradient's RMS after the buffers, as Adam does."""
+    base = momentum(method)
+    return Setting(f"{method.name}+RMS", _rms_last, base.options, base.gain)
+
+
+def decayed(method: methods.Method, decay: float) -> Setting:
+    """RMS scaling and AggHB, with decoupled weight decay for each unit of step."""
+    base = momentum(method, rms=True)
+    options = base.options | {"decay": decay * base.gain}
+    return Setting(f"{base.name[:-1]};decay={decay:g})", _decayed, options, base.gain)
+
+
+def adam(b1: float, nesterov: bool = False) -> Setting:
+    name = f"{'N' * nesterov}Adam({b1})"
+    return Setting(name, _nadam if nesterov else _adam, {"b1": b1})
+
+
+def ademamix(b3: float, alpha: float) -> Setting:
+    """With b3 and alpha growing over the whole run, as its authors advise."""
+    options = {"b3": b3, "alpha": alpha}
+    return Setting(f"AdEMAMix({b3},{alpha:g})", _ademamix, options, 1 + alpha / 2)
+
+
+def as_shipped(name: str, optimizer: Factory, **options: Any) -> Setting:
+    return Setting(name, lambda rate, steps: optimizer(rate, **options), {})
+
+
+def _rms() -> optax.GradientTransformation:
+    return optax.scale_by_rms(0.999, eps_in_sqrt=False, bias_correction=True)
+
+
+def _plain(rate: Any, steps: int, **options: Any) -> Any:
+    return agghb(rate, **options, stacked=False)
+
+
+def _rms_first(rate: Any, steps: int, **options: Any) -> Any:
+    return optax.chain(_rms(), _plain(rate, steps, **options))
+
+
+def _grown(betas: Any, done: Any) -> Any:
+    """A memory 1 / (1 - beta) above 10 steps grows in a line from 10, as done nears 1."""
+    memory = 1 / (1 - betas)
+    return 1 - 1 / jnp.minimum(memory, 10 + (memory - 10) * jnp.minimum(done, 1))
+
+
+def _warmed(
+    rate: Any, steps: int, betas: Any, power: Any, share: Any, scale: Any = 1
+) -> Any:
+    grown = lambda k: _grown(betas, k / (share * steps))
+    weights = lambda k: scale * jnp.array(power_weights(grown(k), power))
+    inject = optax.inject_hyperparams(agghb)
+    return optax.chain(_rms(), inject(rate, grown, weights=weights, stacked=False))
+
+
+def _rms_last(rate: Any, steps: int, **options: Any) -> Any:
+    both = optax.chain(_rms(), _plain(rate, steps, **options))
+
+    def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        _, rms = _rms().update(grads, state[0])
+        step, buffers = _plain(rate, steps, **options).update(grads, state[1])
+        squares = optax.tree.bias_correction(rms.nu, 0.999, rms.count)
+        divide = lambda x, square: x / (jnp.sqrt(square) + 1e-8)
+        return jax.tree.map(divide, step, squares), (rms, buffers)
+
+    return optax.GradientTransformation(both.init, update)
+
+
+def _decayed(rate: Any, steps: int, decay: Any, **options: Any) -> Any:
+    return optax.chain(
+        _rms(),
+        scale_by_agghb(**options, stacked=False),
+        optax.add_decayed_weights(decay),
+        optax.scale_by_learning_rate(rate),
+    )
+
+
+def _adam(rate: Any, steps: int, b1: Any) -> Any:
+    return optax.adam(rate, b1)
+
+
+def _nadam(rate: Any, steps: int, b1: Any) -> Any:
+    return optax.nadam(rate, b1)
+
+
+def _ademamix(rate: Any, steps: int, b3: Any, alpha: Any) -> Any:
+    return optax.contrib.ademamix(
+        rate, b3=lambda k: _grown(b3, k / steps), alpha=lambda k: alpha * k / steps
+    )

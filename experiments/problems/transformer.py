@@ -1,0 +1,77 @@
+"""A small causal transformer that predicts the next character of real text."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments.data import bundled
+from experiments.problems.task import Data, Task, cross_entropy, divide, matmul
+
+SYMBOLS, CONTEXT, HEADS = 95, 16, 2
+
+
+def init(key: jax.Array, width: int = 32, depth: int = 2) -> dict[str, Any]:
+    block = {
+        "qkv": (width, 3 * width),
+        "mix": (width, width),
+        "up": (width, 2 * width),
+        "down": (2 * width, width),
+    }
+    shapes = {
+        "symbols": (SYMBOLS, width),
+        "places": (CONTEXT, width),
+        "blocks": [block] * depth,
+        "head": (width, SYMBOLS),
+    }
+    flat, structure = jax.tree.flatten(shapes, is_leaf=lambda x: isinstance(x, tuple))
+    keys = jax.random.split(key, len(flat))
+    return structure.unflatten(
+        jax.random.normal(key, shape, "float32") * (2 * width) ** -0.5
+        for key, shape in zip(keys, flat, strict=True)
+    )
+
+
+def score(params: dict[str, Any], windows: jax.Array) -> jax.Array:
+    """The cross-entropy of each character, given those before it in its window."""
+    x = params["symbols"][windows[:, :-1]] + params["places"][None]
+    for block in params["blocks"]:
+        x += matmul(_attend(matmul(_normalise(x), block["qkv"])), block["mix"])
+        x += matmul(jax.nn.relu(matmul(_normalise(x), block["up"])), block["down"])
+    return cross_entropy(matmul(_normalise(x), params["head"]), windows[:, 1:])
+
+
+def _normalise(x: jax.Array) -> jax.Array:
+    return x * jax.lax.rsqrt(jnp.mean(x**2, axis=-1, keepdims=True) + 1e-6)
+
+
+def _attend(qkv: jax.Array) -> jax.Array:
+    batch, length, _ = qkv.shape
+    heads = qkv.reshape(batch, length, HEADS, -1).swapaxes(1, 2)
+    q, k, v = jnp.split(heads, 3, axis=-1)
+    logits = matmul(q, k.swapaxes(2, 3)) / q.shape[-1] ** 0.5
+    causal = np.tri(length, dtype=bool)[None, None]
+    mixed = matmul(jax.nn.softmax(jnp.where(causal, logits, -1e9)), v)
+    return mixed.swapaxes(1, 2).reshape(batch, length, -1)
+
+
+def _windows() -> Data:
+    """The text cut into windows that share no character, in random order."""
+    text, size = bundled.prose(), CONTEXT + 1
+    windows = text[: len(text) // size * size].reshape(-1, size).astype(np.int32)
+    return divide((np.random.default_rng(0).permutation(windows),), 256)
+
+
+TRANSFORMER = Task(
+    {
+        "dataset": "the Python language reference",
+        "sha256": hashlib.sha256(bundled.prose().tobytes()).hexdigest(),
+        "problem": "transformer",
+        "batch": 8,
+    },
+    _windows,
+    init,
+    score,
+)
