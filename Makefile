@@ -1,25 +1,43 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
+# An extra of JAX: cuda12, cuda13 or tpu. Empty for the CPU.
+ACCELERATOR ?=
 
-.PHONY: demo test lint bench
+ENV = .venv$(ACCELERATOR:%=-%)
+PLATFORM = $(if $(ACCELERATOR),$(if $(filter tpu,$(ACCELERATOR)),tpu,cuda),cpu)
+RUN = JAX_PLATFORMS=$(PLATFORM) $(<D)/bin/python -m
+# The TPU compiler needs no network, and gets none where the system allows that.
+COMPILE = TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu \
+	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(<D)/bin/python -m
 
-demo: .venv-experiments/installed
-	.venv-experiments/bin/python -m experiments demo $(ARGS)
+.PHONY: demo experiments test test-compiled lint bench bench-compiled
 
-test: .venv-dev/installed
-	.venv-dev/bin/python -m pytest -n 2 $(ARGS)
+demo: $(ENV)-experiments/installed
+	$(RUN) experiments demo $(ARGS)
 
-lint: .venv-dev/installed
-	.venv-dev/bin/python -m ruff check .
-	.venv-dev/bin/python -m ruff format --check .
-	.venv-dev/bin/python -m mypy
+experiments: $(ENV)-experiments/installed
+	$(RUN) experiments $(ARGS)
 
-bench: .venv-peers/installed
-	.venv-peers/bin/python -m benchmarks $(ARGS)
+test: $(ENV)-dev/installed
+	$(RUN) pytest -n $(if $(ACCELERATOR),0,2) $(ARGS)
 
-# .venv-NAME holds the library and its extra NAME.
-.venv-%/installed: pyproject.toml
+lint: $(ENV)-dev/installed
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench: $(ENV)-$(if $(filter tpu,$(ACCELERATOR)),experiments,peers)/installed
+	$(RUN) benchmarks $(ARGS)
+
+bench-compiled: $(ENV)-compilers/installed
+	$(COMPILE) benchmarks.compiled $(ARGS)
+
+test-compiled: $(ENV)-compilers/installed
+	$(COMPILE) pytest -m compilers tests/compiled $(ARGS)
+
+# $(ENV)-NAME holds the library and its extra NAME.
+$(ENV)-%/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.[$*]'
+	$(@D)/bin/python -m pip install --quiet --editable '.[$*]' $(ACCELERATOR:%='jax[%]')
 	touch $@

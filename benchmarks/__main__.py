@@ -8,10 +8,10 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import peers, step, sweeps, usage
+from benchmarks import loops, peers, step, sweeps, usage
 from experiments.errors import InputError
 
-PARTS = ("step", "growth", "usage", "sweep")
+PARTS = ("step", "growth", "usage", "sweep", "loop")
 
 
 def main() -> None:
@@ -36,7 +36,15 @@ def main() -> None:
         metavar="DIR",
         help="the sweep's data, as for the experiments",
     )
+    parser.add_argument(
+        "--float32",
+        action="store_true",
+        help="for the sweeps, as is the default on a TPU",
+    )
     options = parser.parse_args()
+    # Otherwise JAX takes three quarters of a GPU, and leaves PyTorch too little.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    x64 = not options.float32 and jax.default_backend() != "tpu"
     if options.rounds < 1:
         parser.error(f"--rounds must be at least 1, got {options.rounds}")
 
@@ -44,7 +52,12 @@ def main() -> None:
         "step": step.step_tables,
         "growth": step.growth_tables,
         "usage": usage.usage_tables,
-        "sweep": functools.partial(sweeps.sweep_tables, data_dir=options.data_dir),
+        "sweep": functools.partial(
+            sweeps.sweep_tables, data_dir=options.data_dir, x64=x64
+        ),
+        "loop": functools.partial(
+            loops.loop_tables, data_dir=options.data_dir, x64=x64
+        ),
     }
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} cores")

@@ -57,21 +57,19 @@ class TorchStepper:
         self.wait()
 
 
-def steppers(
-    betas: Sequence[float], grads: Any, compiled: bool
-) -> dict[str, TorchStepper]:
-    """The peers that run here, each after a check that it computes our result."""
-    found: dict[str, TorchStepper] = {}
-    for package in PACKAGES if device() else ():
-        try:
-            _check(package, betas, grads[0].dtype.name, compiled)
-            stepper = TorchStepper(package, betas, grads, compiled)
-            stepper()
-            found[package] = stepper
-        except RuntimeError as error:
-            if not compiled:
-                raise
-            print(f"Not timing {package} compiled: {error!s:.200}", file=sys.stderr)
+def stepper(
+    package: str, betas: Sequence[float], grads: Any, compiled: bool
+) -> TorchStepper | None:
+    """The peer, after a check that it computes our result."""
+    try:
+        _check(package, betas, grads[0].dtype.name, compiled)
+        found = TorchStepper(package, betas, grads, compiled)
+        found()
+    except RuntimeError as error:
+        if not compiled:
+            raise
+        print(f"Not timing {package} compiled: {error!s:.200}", file=sys.stderr)
+        return None
     return found
 
 

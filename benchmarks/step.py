@@ -23,6 +23,7 @@ from benchmarks.timing import interleave, ratio
 from experiments.results.output import table
 
 SIZES = (1, 2, 3, 4, 8)
+SEPARATE = "AggHB, m = 3, unstacked"
 SGD = optax.sgd(RATE, 0.9)
 
 
@@ -30,6 +31,7 @@ def step_tables(rounds: int) -> Iterator[str]:
     """Every tree, dtype and number of buffers, beside the peers."""
     columns = {
         f"{tree}, {short}": _column(random_tree(shapes, dtype), rounds)
+        | _peer_rows(random_tree(shapes, dtype), rounds)
         for dtype, short in (("float32", "f32"), ("bfloat16", "bf16"))
         for tree, shapes in TREES.items()
     }
@@ -50,14 +52,9 @@ def _column(grads: Any, rounds: int) -> dict[str, str]:
     contenders |= {
         f"AggHB, m = {m}": Stepper(agghb(RATE, betas(m)), grads) for m in SIZES
     }
+    contenders[SEPARATE] = Stepper(agghb(RATE, stacked=False), grads)
     contenders["adam"] = Stepper(optax.adam(RATE), grads)
     contenders["ademamix"] = Stepper(optax.contrib.ademamix(RATE), grads)
-    peers.reset_compiler()
-    eager = {m: peers.steppers(betas(m), grads, compiled=False) for m in SIZES}
-    for m, found in eager.items():
-        contenders |= {f"{package} {m}": stepper for package, stepper in found.items()}
-    for package, stepper in peers.steppers(betas(3), grads, compiled=True).items():
-        contenders[f"{package}, m = 3, compiled"] = stepper
     if grads[0].dtype != np.float32:
         wide = optax.sgd(RATE, 0.9, accumulator_dtype="float32")
         contenders["sgd with a float32 buffer"] = Stepper(wide, grads)
@@ -66,15 +63,32 @@ def _column(grads: Any, rounds: int) -> dict[str, str]:
 
     times = interleave(contenders, rounds)
     column = {"(sgd, in ms)": f"{np.median(times['sgd']) * 1e3:.1f}"}
-    each = {m: {p: times.pop(f"{p} {m}") for p in found} for m, found in eager.items()}
-    times |= {f"{package}, m = 3": t for package, t in each[3].items()}
     column |= {name: ratio(times, name, "sgd") for name in times if name != "sgd"}
-    for m in SIZES if peers.device() else ():
-        best = min(each[m].values(), key=np.median)
-        gain = np.median(best / times[f"AggHB, m = {m}"])
-        column[f"(faster eager peer / AggHB, m = {m})"] = f"{gain:.2f}"
-    scratch = (float(contenders[f"AggHB, m = {m}"].scratch_megabytes()) for m in SIZES)
+    column[f"({SEPARATE} / adam)"] = ratio(times, SEPARATE, "adam")
+    scratch = (
+        float(c.scratch_megabytes()) for k, c in contenders.items() if "AggHB" in k
+    )
     return column | {"(AggHB's most scratch memory, MB)": f"{max(scratch):.1f}"}
+
+
+def _beside_peer(grads: Any, m: int, package: str, compiled: bool, rounds: int) -> str:
+    """One peer at a time, so that a GPU need not hold them all."""
+    peers.reset_compiler()
+    contenders: dict[str, Any] = {"AggHB": Stepper(agghb(RATE, betas(m)), grads)}
+    if peer := peers.stepper(package, betas(m), grads, compiled):
+        contenders["peer"] = peer
+    return ratio(interleave(contenders, rounds), "peer", "AggHB")
+
+
+def _peer_rows(grads: Any, rounds: int) -> dict[str, str]:
+    cases = [(1, False), (3, False), (8, False), (3, True)] if peers.device() else []
+    return {
+        f"({package}{', compiled' * compiled} / AggHB, m = {m})": _beside_peer(
+            grads, m, package, compiled, rounds
+        )
+        for m, compiled in cases
+        for package in peers.PACKAGES
+    }
 
 
 def growth_tables(rounds: int) -> Iterator[str]:

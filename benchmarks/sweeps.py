@@ -1,63 +1,100 @@
-"""Tuning AggHB over the paper's 15 step sizes, in float64, compilation included."""
+"""Tuning AggHB over the paper's 15 step sizes, compilation included."""
 
 import functools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from benchmarks import peers
+from benchmarks import loops, peers
+from benchmarks.loops import STEPS
 from benchmarks.timing import interleave, ratio
 from experiments import methods
-from experiments.data import named
 from experiments.methods import PAPER_BETAS
 from experiments.paper import logreg
 from experiments.problems import logistic
+from experiments.problems.task import matmul
 from experiments.results.output import table
 
-STEPS = 1000
 
-
-def sweep_tables(rounds: int, data_dir: Path | None) -> Iterator[str]:
-    """One row for each of the paper's sets, on the strongly convex problem."""
-    solvers = {"sweep": with_sweep, "NumPy": with_numpy}
+def sweep_tables(rounds: int, data_dir: Path | None, x64: bool) -> Iterator[str]:
+    """One row for each of the paper's sets, and each way to write the loss."""
+    ours = {
+        "gradient by hand": with_sweep,
+        "autodiff": functools.partial(with_autodiff, transposed=False),
+        "autodiff, matrix transposed": functools.partial(
+            with_autodiff, transposed=True
+        ),
+    }
+    solvers: dict[str, Any] = ours | {"NumPy": with_numpy}
     if peers.device():
         solvers["PyTorch"] = with_torch
     rows = []
-    for name in ("a9a", "madelon", "australian"):
-        problem = logistic.make_problem(
-            named.load_named(name, data_dir), "strongly-convex"
-        )
-        rates = np.array(logreg.GRID) / problem.L
-        calm = [solve(problem, rates[:6], 50) for solve in solvers.values()]
-        for other in calm[1:]:  # The larger rates are chaotic, so cannot be compared.
-            np.testing.assert_allclose(other, calm[0], rtol=1e-10)
-        contenders = {
-            k: functools.partial(f, problem, rates, STEPS) for k, f in solvers.items()
-        }
-        times = interleave(contenders, max(1, rounds // 5), warm=False)
-        ratios = (ratio(times, peer, "sweep") for peer in ("PyTorch", "NumPy"))
-        rows.append([name, f"{np.median(times['sweep']):.1f}", *ratios])
+    with jax.enable_x64(x64):
+        for name, problem, rates in loops.problems(data_dir):
+            calm = [solve(problem, rates[:6], 50) for solve in solvers.values()]
+            for other in calm[
+                1:
+            ]:  # The larger rates are chaotic, so cannot be compared.
+                np.testing.assert_allclose(other, calm[0], rtol=1e-10 if x64 else 1e-3)
+            contenders = {
+                k: functools.partial(f, problem, rates, STEPS)
+                for k, f in solvers.items()
+            }
+            times = interleave(contenders, max(1, rounds // 5), warm=False)
+            rows += [
+                [
+                    name,
+                    way,
+                    f"{np.median(times[way]):.1f}",
+                    *(ratio(times, peer, way) for peer in ("PyTorch", "NumPy")),
+                ]
+                for way in ours
+            ]
     yield table(
-        ["data", "sweep, s", "PyTorch loop / sweep", "NumPy batch / sweep"], rows
+        ["data", "loss", "sweep, s", "PyTorch loop / sweep", "NumPy batch / sweep"],
+        rows,
     )
 
 
 def with_sweep(problem: logistic.Problem, rates: np.ndarray, steps: int) -> np.ndarray:
     """The last losses, by the code of the experiments, which records curves too."""
     jax.clear_caches()
-    with jax.enable_x64():
-        curves = logreg.curves(problem, [methods.aggregated(PAPER_BETAS)], rates, steps)
+    curves = logreg.curves(problem, [methods.aggregated(PAPER_BETAS)], rates, steps)
     return curves["loss"][0, :, -1]
+
+
+def with_autodiff(
+    problem: logistic.Problem, rates: np.ndarray, steps: int, transposed: bool
+) -> np.ndarray:
+    """The same from the loss that a user would write, on a dense matrix."""
+
+    def loss(x: jax.Array, matrix: jax.Array) -> jax.Array:
+        z = matmul(x, matrix) if transposed else matmul(matrix, x)
+        return jnp.logaddexp(0, -z).mean() + problem.l2 / 2 * jnp.sum(x**2)
+
+    jax.clear_caches()
+    matrix = (problem.A.T if transposed else problem.A).toarray(order="C")
+    x, every = np.zeros(problem.A.shape[1]), max(1, steps // 200)
+    losses: Any = loops.with_sweep(loss, x, rates, (matrix,), steps, every)()
+    return np.asarray(losses[0])[:, -1]
+
+
+def _dtype() -> np.dtype:
+    """JAX's current precision, which the peers get too."""
+    return jax.dtypes.canonicalize_dtype(float)
 
 
 def with_numpy(problem: logistic.Problem, rates: np.ndarray, steps: int) -> np.ndarray:
     """The last losses, from all rates at once and a gradient written by hand."""
-    A, betas = problem.A.toarray(), np.array(PAPER_BETAS)[:, None, None]
-    x = np.zeros((len(rates), A.shape[1]))
-    buffers = np.zeros((len(betas), *x.shape))
+    A, rates = problem.A.toarray().astype(_dtype()), rates.astype(_dtype())
+    betas = np.array(PAPER_BETAS, A.dtype)[:, None, None]
+    x = np.zeros((len(rates), A.shape[1]), A.dtype)
+    buffers = np.zeros((len(betas), *x.shape), A.dtype)
     for _ in range(steps):
         grad = problem.l2 * x - special.expit(-x @ A.T) @ A / len(A)
         buffers = betas * buffers + grad
@@ -71,7 +108,9 @@ def with_torch(problem: logistic.Problem, rates: np.ndarray, steps: int) -> np.n
     from torch_optimizer import AggMo
 
     # Stored transposed, as for the sweep. PyTorch is faster that way too.
-    transpose = torch.tensor(problem.A.T.toarray(order="C"), device=peers.device())
+    transpose = torch.tensor(
+        problem.A.T.toarray(order="C").astype(_dtype()), device=peers.device()
+    )
     softplus = functools.partial(torch.nn.functional.softplus, threshold=40)
     loss = lambda x: softplus(-(transpose.T @ x)).mean() + problem.l2 / 2 * (x @ x)
     last = []

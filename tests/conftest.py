@@ -1,16 +1,30 @@
-"""Tests run on four CPU devices, and implicit promotion is an error."""
+"""Tests run on four CPU devices, or where JAX_PLATFORMS says. Promotion is strict."""
 
 import functools
+import os
 
 import jax
 import pytest
 
 import agghb_optax
 
-jax.config.update("jax_platforms", "cpu")
-jax.config.update("jax_num_cpu_devices", 4)
+os.environ.setdefault(
+    "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
+)  # Tests start processes.
+jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS") or "cpu")
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+if jax.config.jax_platforms != "cpu":
+    jax.config.update("jax_default_matmul_precision", "highest")
+
+
+def pytest_runtest_setup(item):
+    backend = jax.default_backend()
+    if item.get_closest_marker("cpu") and (backend, jax.device_count()) != ("cpu", 4):
+        pytest.skip("needs four CPU devices")
+    if backend == "tpu" and "x64" in getattr(item, "fixturenames", ()):
+        pytest.skip("a TPU only emulates float64")
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 
 from agghb_optax import agghb
-from benchmarks import peers, step, steppers, sweeps, timing, usage
-from experiments.data.libsvm import Dataset
+from benchmarks import loops, peers, step, steppers, sweeps, timing, usage
+from experiments.data.dataset import Dataset
 from experiments.problems import logistic
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -32,15 +32,23 @@ def test_untuned_form_computes_the_same():
     chex.assert_trees_all_close(pair[0].params, pair[1].params, rtol=1e-5)
 
 
-def test_numpy_sweep_computes_the_same():
+def test_every_sweep_computes_the_same(x64):
     rng = np.random.default_rng(0)
     data = Dataset(
         "", sparse.csr_array(rng.normal(size=(30, 4))), rng.choice([-1.0, 1], 30)
     )
     setting = logistic.make_problem(data, "strongly-convex"), np.array([0.1, 0.2]), 20
-    np.testing.assert_allclose(
-        sweeps.with_numpy(*setting), sweeps.with_sweep(*setting), 1e-12
+    expected = sweeps.with_numpy(*setting)
+    scan = loops.with_scan(
+        logistic.loss, np.zeros(4), setting[1], setting[0].args(), 21
     )
+    for found in (
+        sweeps.with_sweep(*setting),
+        sweeps.with_autodiff(*setting, transposed=False),
+        sweeps.with_autodiff(*setting, transposed=True),
+        scan()[0][:, -1],
+    ):
+        np.testing.assert_allclose(found, expected, 1e-12)
 
 
 def test_step_table_needs_no_peers(monkeypatch):

@@ -1,0 +1,168 @@
+"""What the TPU and CUDA compilers make of the step: `make bench-compiled`."""
+
+import argparse
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from agghb_optax import agghb, state_shardings
+from benchmarks import compilers
+from benchmarks.compilers import Cost
+from benchmarks.steppers import RATE, make_step
+from experiments.methods import PAPER_BETAS
+from experiments.problems import transformer
+from experiments.results.output import table
+
+Factory = Callable[[Any], optax.GradientTransformation]
+OPTIMIZERS: dict[str, Factory] = {
+    "sgd": functools.partial(optax.sgd, momentum=0.9),
+    "Adam": optax.adam,
+    "AdEMAMix": optax.contrib.ademamix,
+    "AggHB, stacked": agghb,
+    "AggHB, unstacked": functools.partial(agghb, stacked=False),
+    "AggHB, unstacked, no zero beta": functools.partial(
+        agghb, betas=PAPER_BETAS, stacked=False
+    ),
+}
+MATRIX, VECTOR = (8192, 8192), (2**26,)
+SIZE = math.prod(MATRIX)
+
+
+def chained(make: Factory) -> optax.GradientTransformation:
+    """With clipping, weight decay and a schedule."""
+    return optax.chain(
+        optax.clip_by_global_norm(1.0),
+        optax.add_decayed_weights(1e-4),
+        make(optax.warmup_cosine_decay_schedule(0, RATE, 100, 1000)),
+    )
+
+
+def step_cost(
+    target: str,
+    optimizer: optax.GradientTransformation,
+    shape: Any = MATRIX,
+    dtype: str = "float32",
+) -> Cost:
+    """``update`` and ``apply_updates`` on one leaf, donated."""
+    leaf = jax.ShapeDtypeStruct(shape, dtype)
+    inputs = leaf, jax.eval_shape(optimizer.init, leaf), leaf
+    compiled = compilers.compile_for(
+        target, make_step(optimizer), *inputs, donate_argnums=(0, 1)
+    )
+    return compilers.cost(compiled, SIZE)
+
+
+def training_cost(target: str, optimizer: optax.GradientTransformation) -> Cost:
+    """A transformer of 67M weights, each sharded both ways over a 2 × 2 slice."""
+    mesh = jax.sharding.Mesh(
+        np.reshape(compilers.devices(target), (2, 2)), ("data", "model")
+    )  # type: ignore
+    on = lambda *names: jax.NamedSharding(mesh, jax.P(*names))
+    params = jax.eval_shape(lambda: transformer.init(jax.random.key(0), width=2048))
+    split = lambda x: on(
+        *(
+            a if n % 2 == 0 else None
+            for a, n in zip(mesh.axis_names, x.shape, strict=True)
+        )
+    )
+    weights = jax.tree.map(split, params)
+    kept = weights, state_shardings(optimizer, params, weights)
+    windows = jax.ShapeDtypeStruct((256, transformer.CONTEXT + 1), "int32")
+
+    def train(params: Any, state: Any, windows: jax.Array) -> Any:
+        return make_step(optimizer)(
+            params, state, jax.grad(transformer.score)(params, windows)
+        )
+
+    inputs = params, jax.eval_shape(optimizer.init, params), windows
+    program = jax.jit(train, donate_argnums=(0, 1), out_shardings=kept)
+    compiled = program.lower(*compilers.placed(inputs, (*kept, on("data")))).compile()
+    return compilers.cost(compiled, 2048**2 // 4)
+
+
+_CASES: dict[str, Callable[[str, Factory], Cost]] = {
+    "float32": lambda target, make: step_cost(target, make(RATE)),
+    "float32, 1-D": lambda target, make: step_cost(target, make(RATE), VECTOR),
+    "bfloat16": lambda target, make: step_cost(target, make(RATE), dtype="bfloat16"),
+    "float32, chained": lambda target, make: step_cost(target, chained(make)),
+    "bfloat16, chained": lambda target, make: step_cost(
+        target, chained(make), dtype="bfloat16"
+    ),
+}
+
+
+def step_table(target: str) -> str:
+    def cell(own: Cost, sgd: Cost) -> str:
+        cycles = f"{own.cycles / sgd.cycles:.2f}" if sgd.cycles else "–"
+        return (
+            f"{own.passes}; {cycles}; {own.held / SIZE:.0f} + {own.scratch / SIZE:.0f}"
+        )
+
+    costs = {
+        name: [case(target, make) for case in _CASES.values()]
+        for name, make in OPTIMIZERS.items()
+    }
+    return table(
+        [target, *_CASES],
+        [[name, *map(cell, own, costs["sgd"])] for name, own in costs.items()],
+    )
+
+
+def training_table(target: str) -> str:
+    costs = {
+        name: training_cost(target, chained(make)) for name, make in OPTIMIZERS.items()
+    }
+    return table(
+        [
+            f"{target}, 2 × 2",
+            "passes",
+            "cycles / sgd's",
+            "MB held",
+            "MB scratch",
+            "collectives",
+        ],
+        [
+            [
+                name,
+                str(c.passes),
+                f"{c.cycles / costs['sgd'].cycles:.2f}",
+                f"{c.held / 1e6:.0f}",
+                f"{c.scratch / 1e6:.0f}",
+                str(c.collectives),
+            ]
+            for name, c in costs.items()
+        ],
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.compiled", description=__doc__
+    )
+    parser.add_argument(
+        "--only",
+        choices=compilers.TARGETS,
+        action="append",
+        help="may be repeated; the first TPU gets the training step (default: all)",
+    )
+    targets = parser.parse_args().only or compilers.TARGETS
+    jax.config.update("jax_platforms", "cpu")
+    print(
+        f"JAX {jax.__version__}. These are the compilers' estimates, not timings.\n\n"
+        "## The step\n\nPasses over the leaf; cycles over sgd's; bytes a parameter, "
+        "held + scratch. Chained: with clipping, weight decay and a schedule."
+    )
+    for target in targets:
+        print(f"\n{step_table(target)}", flush=True)
+    print("\n## A transformer's training step, chained")
+    for target in [target for target in targets if target in compilers.TPUS][:1]:
+        print(f"\n{training_table(target)}", flush=True)  # Minutes for each TPU.
+
+
+if __name__ == "__main__":
+    main()

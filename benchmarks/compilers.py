@@ -1,0 +1,114 @@
+"""Compiling for a TPU or a GPU that is not there, and reading the program."""
+
+import functools
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.experimental import topologies
+
+TPUS = {"v5e": "v5e:2x2", "v5p": "v5p:2x2x1", "v6e": "v6e:2x2"}
+TARGETS = (*TPUS, "H100")
+
+# The figures of an H100 SXM, for XLA's GpuTargetConfigProto.
+_H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 84_929_347_584,
+    "memory_bandwidth": 3_352_320_000_000,
+}
+_COLLECTIVE = re.compile(
+    r" (?:all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)"
+    r"(?:-start)?\("
+)
+
+
+@functools.cache
+def devices(target: str) -> list[jax.Device]:
+    """Devices that can be compiled for, though not run on."""
+    os.environ["TPU_SKIP_MDS_QUERY"] = "1"  # Or libtpu asks a cloud metadata server.
+    if target in TPUS:
+        os.environ.setdefault("TPU_ACCELERATOR_TYPE", "v5litepod-4")
+        os.environ.setdefault("TPU_WORKER_HOSTNAMES", "localhost")
+        os.environ.setdefault("TPU_WORKER_ID", "0")
+        return topologies.get_topology_desc(TPUS[target], "tpu").devices
+    figures = " ".join(f"{name}: {value}" for name, value in _H100.items())
+    config = (
+        f"gpu_device_info {{ cuda_compute_capability {{ major: 9 }} {figures} }} "
+        'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
+        "runtime_version { major: 12 minor: 8 } dnn_version_info { major: 9 minor: 7 }"
+    )
+    found = topologies.get_topology_desc(
+        platform="cuda", target_config=config, topology="1x1x1"
+    )
+    return found.devices
+
+
+def placed(tree: Any, shardings: Any) -> Any:
+    """The tree's shapes, with one sharding or with a tree of them."""
+    shapes = jax.eval_shape(lambda tree: tree, tree)
+    put = lambda where, x: jax.ShapeDtypeStruct(
+        x.shape, x.dtype, sharding=where, weak_type=x.weak_type
+    )
+    return jax.tree.map(
+        lambda where, part: jax.tree.map(functools.partial(put, where), part),
+        shardings,
+        shapes,
+    )
+
+
+def compile_for(
+    target: str, function: Callable[..., Any], *args: Any, **options: Any
+) -> Any:
+    """Compiles for one device. The options are those of ``jax.jit``."""
+    there = jax.NamedSharding(jax.sharding.Mesh(devices(target)[:1], "one"), jax.P())
+    return jax.jit(function, **options).lower(*placed(args, there)).compile()
+
+
+class Cost(NamedTuple):
+    """A compiler's account of one program, on one device. None of it is a timing.
+
+    Attributes:
+        passes: The kernels that write an array of ``size`` elements or more.
+        cycles: The sum of its estimates for the kernels. GPU programs have none.
+        held, scratch: The bytes of the arguments, and those needed besides.
+    """
+
+    passes: int
+    cycles: int
+    held: int
+    scratch: int
+    collectives: int
+
+
+def cost(compiled: Any, size: int) -> Cost:
+    text, memory = compiled.as_text(), compiled.memory_analysis()
+    entry = text[text.index("\nENTRY") :]
+    largest = lambda result: max(
+        math.prod(map(int, re.findall(r"\d+", shape)))
+        for shape in re.findall(r"\[[\d,]*\]", result)
+    )
+    results = re.findall(r" = (.+?) (?:fusion|copy)\(", entry)
+    return Cost(
+        sum(largest(result) >= size for result in results),
+        sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', entry))),
+        memory.argument_size_in_bytes,
+        memory.temp_size_in_bytes,
+        len(_COLLECTIVE.findall(text)),
+    )

@@ -1,0 +1,49 @@
+"""The figures that the step must meet in the real TPU and CUDA compilers."""
+
+import functools
+
+import pytest
+
+from benchmarks import compiled
+from benchmarks.compiled import MATRIX, OPTIMIZERS, SIZE, VECTOR, chained
+
+pytestmark = [pytest.mark.compilers, pytest.mark.usefixtures("lenient")]
+LIMITS = {"AggHB, unstacked": 1.45, "AggHB, unstacked, no zero beta": 1.85}
+
+
+@functools.cache
+def cost(target, name, shape=MATRIX):
+    return compiled.step_cost(target, OPTIMIZERS[name](0.1), shape)
+
+
+@pytest.mark.parametrize("target", ["v5e", "v6e", "H100"])
+@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize("shape", [MATRIX, VECTOR], ids=["2-D", "1-D"])
+def test_one_pass_no_scratch_and_few_cycles(target, name, shape):
+    ours, sgd = cost(target, name, shape), cost(target, "sgd", shape)
+    assert (ours.passes, ours.scratch) == (1, 0)
+    if target != "H100":
+        assert sgd.cycles < ours.cycles <= LIMITS[name] * sgd.cycles
+
+
+@pytest.mark.parametrize("target", ["v5e", "H100"])
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_one_pass_in_a_chain(target, dtype):
+    ours = compiled.step_cost(
+        target, chained(OPTIMIZERS["AggHB, unstacked"]), dtype=dtype
+    )
+    assert ours.passes == 1
+    assert ours.scratch < SIZE / 100
+
+
+def test_the_probe_sees_what_a_stack_costs():
+    assert cost("H100", "AggHB, stacked").passes == 2
+    assert cost("v5e", "AggHB, stacked", VECTOR).scratch >= SIZE
+
+
+def test_a_sharded_training_step_gains_no_collective():
+    sgd, *ours = (
+        compiled.training_cost("v5e", chained(OPTIMIZERS[name])).collectives
+        for name in ("sgd", "AggHB, stacked", "AggHB, unstacked")
+    )
+    assert 0 < max(ours) <= sgd
