@@ -8,13 +8,15 @@ from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits, load_sample_image
 from sklearn.model_selection import train_test_split
 
-from experiments.data.libsvm import Dataset
+from experiments.data.dataset import Dataset
 
 
 def breast_cancer() -> Dataset:
     """The Wisconsin diagnostic set, unscaled."""
     features, target = load_breast_cancer(return_X_y=True)
-    return Dataset("breast-cancer", sparse.csr_array(features), 2.0 * target - 1)
+    return Dataset(
+        "breast-cancer", sparse.csr_array(features), 2.0 * target - 1, "benign"
+    )
 
 
 def digits() -> dict[str, tuple[np.ndarray, np.ndarray]]:

@@ -1,111 +1,60 @@
-"""Reading a two-class LIBSVM file, however it was saved."""
+"""Reading LIBSVM text: a label and then index:value pairs on each line."""
 
-import bz2
-import codecs
-import dataclasses
-import gzip
-import hashlib
 import io
-import lzma
-import zlib
-from collections.abc import Callable
-from pathlib import Path
+import itertools
+import re
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
-from experiments.errors import InputError, printable
+from experiments.data.dataset import Dataset, two_classes
+from experiments.data.text import CUT_SHORT, ends_in_a_number
+from experiments.errors import InputError
 
 MAX_FEATURES = 2_000_000
-MAX_TEXT_BYTES = 2**30
 
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_PAIR = re.compile(r"\S+\s+(qid|[-+]?\d+):[^\s:]*(\s|$)")
 
 
-@dataclasses.dataclass(frozen=True)
-class Dataset:
-    """Sparse float64 features, one row for each label of -1 or +1."""
-
-    name: str
-    features: sparse.csr_array
-    labels: np.ndarray
-
-    def digest(self) -> str:
-        """Identifies the content, whatever form the file had."""
-        matrix, sha = self.features, hashlib.sha256()
-        for part in (matrix.indptr, matrix.indices, matrix.data, self.labels):
-            sha.update(part.astype("<f8").tobytes())
-        return sha.hexdigest()
+def recognises(text: str) -> bool:
+    """Whether at least half of the first lines with several cells have such pairs."""
+    lines = (line.partition("#")[0].strip() for line in io.StringIO(text))
+    several = (line for line in lines if re.search(r"[\s,;|]", line))
+    sample = [bool(_PAIR.match(line)) for line in itertools.islice(several, 100)]
+    return 2 * sum(sample) >= len(sample)
 
 
-def read_libsvm(path: Path) -> Dataset:
-    """Reads the file. The larger of its two labels becomes +1."""
-    try:
-        features, labels = _parse_or_blame(read_text(path).splitlines())
-        classes = np.unique(labels)
-        if len(classes) == 0:
-            raise InputError("the file is empty: it has no line of data")
-        if len(classes) != 2:
-            shown = ", ".join(f"{label:g}" for label in classes[:5])
-            raise InputError(
-                f"needs exactly two classes, found {len(classes)}: "
-                f"{shown}{', ...' if len(classes) > 5 else ''}"
-            )
-        features.eliminate_zeros()
-        if features.nnz == 0:
-            raise InputError("every feature is zero or missing")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    signs = np.where(labels == classes[1], 1.0, -1.0)
-    return Dataset(printable(path.name), sparse.csr_array(features), signs)
+def parse(text: str) -> Dataset:
+    lines = text.encode().split(b"\n")
+    features, labels = _parse_or_blame(lines)
+    return two_classes(features, labels, [CUT_SHORT] * _looks_cut(lines))
 
 
-def read_text(path: Path) -> bytes:
-    """Returns the text, unpacked, in an encoding that has ASCII as a subset."""
-    try:
-        with path.open("rb") as file:
-            start = file.peek(8)
-            openers = [
-                f for mark, f in _DECOMPRESSORS.items() if start.startswith(mark)
-            ]
-            stream = openers[0](file) if openers else file
-            text = bytearray()
-            while chunk := stream.read(2**24):
-                text += chunk
-                if len(text) > MAX_TEXT_BYTES:
-                    raise InputError(f"is past the limit of {MAX_TEXT_BYTES:,} bytes")
-    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot be read: {reason}") from None
-
-    if text.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in text[:2]:  # UTF-16 with no mark: half of an ASCII character is zero.
-        encoding = "utf-16-be" if text[0] == 0 else "utf-16-le"
-    else:
-        return bytes(text).removeprefix(codecs.BOM_UTF8)
-    try:
-        return text.decode(encoding).encode()
-    except UnicodeError as error:
-        raise InputError(f"is not valid {encoding} text: {error}") from None
+def _looks_cut(lines: list[bytes]) -> bool:
+    """Whether a last line with no newline stops sooner than the lines above it."""
+    if not lines[-1].strip() or b"#" in lines[-1]:
+        return False
+    data = filter(None, (line.partition(b"#")[0].strip() for line in lines))
+    *others, (index, value) = (
+        line.split()[-1].decode().rpartition(":")[::2] for line in data
+    )
+    if not others:
+        return False
+    number = lambda index: int(index) if index.isdecimal() else -1
+    usual = {number(index) for index, _ in others}
+    # Among a few sparse lines, it is no surprise if the last is the shortest.
+    is_telling = len(others) >= (3 if len(usual) == 1 else 100)
+    if is_telling and number(index) < min(usual):
+        return True
+    return ends_in_a_number(value, [value for _, value in others])
 
 
 def _parse(lines: list[bytes]) -> tuple[Any, np.ndarray]:
     """Raises ValueError if, and only if, one of the lines is bad on its own."""
     too_wide = f"a feature index is past the limit of {MAX_FEATURES:,}"
-    text = b"\n".join(lines)
-    if b"\0" in text:
-        raise ValueError("holds a zero byte, so it is not text")
     try:
-        features, labels = load_svmlight_file(io.BytesIO(text))
+        features, labels = load_svmlight_file(io.BytesIO(b"\n".join(lines)))
     except OverflowError:
         raise ValueError(too_wide) from None
     except (ValueError, IndexError) as error:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pooch
-from scipy import sparse
-from sklearn.datasets import load_breast_cancer
 
-from experiments.data.libsvm import Dataset, read_libsvm, read_text
+from experiments.data import files
+from experiments.data.dataset import Dataset
+from experiments.data.text import CUT_SHORT
 from experiments.errors import InputError
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
@@ -34,14 +34,16 @@ KNOWN = {
 }
 
 
-def load(file_or_name: str, data_dir: Path | None) -> Dataset:
+def load(file_or_name: str, data_dir: Path | None, label: str | None = None) -> Dataset:
     """Reads the file if there is one, and otherwise the set of that name."""
     path = Path(file_or_name).expanduser()
     if file_or_name in KNOWN and not path.is_file():
+        if label is not None:
+            raise InputError(f"{file_or_name} has its own labels: leave out --label")
         return load_named(file_or_name, data_dir)
     if not path.exists():
         raise InputError(f"{path}: no such file, and not one of {', '.join(KNOWN)}")
-    return read_libsvm(path)
+    return files.read(path, label)
 
 
 def load_named(name: str, data_dir: Path | None) -> Dataset:
@@ -52,7 +54,7 @@ def load_named(name: str, data_dir: Path | None) -> Dataset:
         raise InputError(f"the data folder {data_dir} does not exist")
     cache = Path(os.environ.get("AGGHB_CACHE_DIR") or pooch.os_cache("agghb-optax"))
     for folder in filter(None, (data_dir, cache)):
-        for suffix in ("", ".txt", ".gz", ".bz2", ".xz"):
+        for suffix in ("", ".txt", ".gz", ".bz2", ".xz", ".zip"):
             if (path := folder / f"{name}{suffix}").is_file():
                 return _read_known(name, path)
 
@@ -62,7 +64,7 @@ def load_named(name: str, data_dir: Path | None) -> Dataset:
     except InputError as error:
         reason = f"the download is cut short or wrong ({error})"
     except OSError as error:  # The errors of requests are among these.
-        reason = f"the download failed ({error.strerror or error!s:.100})"
+        reason = f"the download to {cache} failed ({error})"
     raise InputError(
         f"{name} is not on this machine and {reason}. Save {url} as "
         f"{(data_dir or cache) / name}, or give its folder with --data-dir"
@@ -75,17 +77,17 @@ def _download(name: str, url: str, cache: Path) -> Dataset:
         path = Path(scratch, name)
         pooch.HTTPDownloader(timeout=30)(url, str(path), None)
         dataset = _read_known(name, path)
-        if not read_text(path).endswith(b"\n"):
+        if CUT_SHORT in dataset.warnings:
             raise InputError("its last line is not whole")
         path.replace(cache / name)
     return dataset
 
 
 def _read_known(name: str, path: Path) -> Dataset:
-    dataset = read_libsvm(path)
+    dataset = files.read(path)
     rows, features = dataset.features.shape
     rms = np.linalg.norm(dataset.features.data) / np.sqrt(rows * features)
     found = Signature(rows, features, int(sum(dataset.labels > 0)), float(f"{rms:.2g}"))
     if found != KNOWN[name]:
         raise InputError(f"{path} is not {name}: expected {KNOWN[name]}, found {found}")
-    return dataclasses.replace(dataset, name=name)
+    return dataclasses.replace(dataset, name=name, source=(name,))

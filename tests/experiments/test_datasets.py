@@ -46,6 +46,16 @@ def test_downloads_once(site, tmp_path):
     assert [p.read_bytes() for p in (tmp_path / "cache").iterdir()] == [TOY]
 
 
+def test_a_download_needs_no_final_newline(site):
+    site.body = TOY.rstrip()
+    assert named.load("toy", None).features.data[-1] == 3.01
+
+
+def test_a_failed_download_keeps_its_cause():
+    with pytest.raises(InputError, match="Connection refused"):
+        named.load("toy", None)
+
+
 def test_option_then_variable_then_cache(site, tmp_path, monkeypatch):
     for i, name in enumerate(("option", "variable", "cache"), start=2):
         (tmp_path / name).mkdir()

@@ -1,12 +1,16 @@
 import bz2
 import gzip
 import lzma
+import io
 import re
+import tarfile
+import zipfile
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
-from experiments.data import libsvm
+from experiments.data import files, text
 
 CLEAN = "+1 1:0.5 3:2\n-1 2:-1.5\n-1\n+1 1:1e-3 2:4 3:1\n"
 MATRIX = [[0.5, 0, 2], [0, -1.5, 0], [0, 0, 0], [1e-3, 4, 1]]
@@ -16,7 +20,21 @@ def relabel(positive, negative):
     return re.sub("(?m)^[+-]1", lambda m: positive if m[0] == "+1" else negative, CLEAN)
 
 
+def saved(save, content):
+    save(file := io.BytesIO(), content)
+    return file.getvalue()
+
+
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
 VARIANTS = {
+    "zip": zipped({"a/data": CLEAN, "README.txt": "", "__MACOSX/a/._data": ""}),
+    "gzip in a zip": zipped({"data.gz": gzip.compress(CLEAN.encode())}),
     "clean": CLEAN,
     "0 and 1": relabel("1", "0"),
     "1 and 2": relabel("2.0", "1"),
@@ -46,10 +64,11 @@ def write(folder, content):
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_same_data_however_it_was_saved(tmp_path, name):
-    dataset = libsvm.read_libsvm(write(tmp_path, VARIANTS[name]))
+    dataset = files.read(write(tmp_path, VARIANTS[name]))
     np.testing.assert_array_equal(dataset.features.toarray(), MATRIX)
     np.testing.assert_array_equal(dataset.labels, [1, -1, -1, 1])
-    assert dataset.digest() == libsvm.read_libsvm(write(tmp_path, CLEAN)).digest()
+    assert not dataset.warnings
+    assert dataset.digest() == files.read(write(tmp_path, CLEAN)).digest()
 
 
 BAD = {
@@ -66,14 +85,22 @@ BAD = {
     "cut short": (f"{CLEAN}1 1:", "line 5: malformed"),
     "unsorted": (f"1 2:1 1:1\n{CLEAN}", "line 1: malformed.*sorted"),
     "negative index": (f"{CLEAN}1 -2:1\n", "line 5: malformed"),
-    "csv": ("a,b\n1,2\n", "line 1: malformed"),
+    "prose": ("no numbers\nat all\n", "neither LIBSVM text nor a table"),
     "wide": (f"{CLEAN}1 2000000000:1\n", "line 5: .*limit of 2,000,000"),
     "past int64": (f"{CLEAN}1 {10**20}:1\n", "line 5: .*limit of 2,000,000"),
     "huge values": ("1 1:1e200\n0 1:1\n", "rescale"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-9], "cannot be read"),
     "cut xz": (lzma.compress(CLEAN.encode())[:-9], "cannot be read"),
     "cut utf-16": (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
-    "binary": (b"PK\3\4\0\0\xff", "line 1: .*not text"),
+    "cut zip": (zipped({"a": CLEAN})[:-9], "cannot be read"),
+    "binary": (b"\1\2\0\0\xff", "zero bytes is not text"),
+    "two files": (zipped({"a": CLEAN, "b": CLEAN}), "2 data files, a, b: unpack"),
+    "npz": (saved(np.savez, np.ones(2)), r"NumPy \.npz.*as CSV"),
+    "npy": (saved(np.save, np.ones(2)), r"NumPy \.npy.*as CSV"),
+    "mat": (saved(savemat, {"x": 1}), r"MATLAB \.mat.*as CSV"),
+    "xlsx": (zipped({"xl/workbook.xml": "", "a": ""}), r"Excel \.xlsx.*as CSV"),
+    "tar.gz": (gzip.compress(tarfile.TarInfo("a").tobuf()), "tar archive.*unpack"),
+    "arff": ("% note\n@RELATION a\n@data\n1,2\n", "ARFF.*as CSV"),
 }
 
 
@@ -85,12 +112,37 @@ def test_bad_file_gets_one_line_and_leaves_nothing(tmp_path, refusal, name):
     assert not (tmp_path / "out").exists()
 
 
-def test_size_limit_counts_unpacked_text(tmp_path, refusal, monkeypatch):
-    monkeypatch.setattr(libsvm, "MAX_TEXT_BYTES", 1000)
-    path = write(tmp_path, gzip.compress(CLEAN.encode() * 100))
+@pytest.mark.parametrize(
+    "pack", [gzip.compress, lambda content: zipped({"a": content})]
+)
+def test_size_limit_counts_unpacked_text(tmp_path, refusal, monkeypatch, pack):
+    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1000)
+    path = write(tmp_path, pack(CLEAN.encode() * 100))
     assert "limit of 1,000 bytes" in refusal("logreg", path)
 
 
 def test_missing_file_and_folder(tmp_path, refusal):
     assert "no such file" in refusal("logreg", tmp_path / "absent")
     assert "cannot be read" in refusal("logreg", tmp_path)
+
+
+DENSE = "".join(f"{i % 2} 1:{i}.125 2:{i}.250\n" for i in range(12))
+
+
+@pytest.mark.parametrize(
+    ("ending", "is_cut"),
+    [
+        ("1 1:0.", True),
+        ("1 1:0.125", True),
+        ("1", True),
+        ("1 1:0.125 2:0.2", True),
+        ("1 1:0.125 2:0.250", False),
+        ("1 1:0.125\n", False),
+        ("# the end", False),
+    ],
+)
+def test_a_cut_last_line_gets_a_warning(tmp_path, ending, is_cut):
+    assert (
+        files.read(write(tmp_path, DENSE + ending)).warnings
+        == (text.CUT_SHORT,) * is_cut
+    )

@@ -1,0 +1,151 @@
+"""From a file's bytes to its text: unpacked, decoded, and checked for a cut."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from experiments.errors import InputError
+
+MAX_TEXT_BYTES = 2**30
+CUT_SHORT = "the last line looks cut short, so the file may be incomplete"
+
+_MAX_LAYERS = 3  # Such as a gzip file in a zip archive.
+_NO_DATA = re.compile(
+    r"(?i)(.*/)?(__macosx/.*|\.[^/]*|(readme|licen[cs]e)[^/]*|.*\.names)"
+)
+_ARRAYS = "save it as CSV, with numpy.savetxt or pandas' to_csv"
+_SHEET = "save the sheet as CSV"
+_ARCHIVE = "unpack it, and give the data file"
+# How each format starts, its name, and what to do with it.
+_FOREIGN = [
+    (rb"\x93NUMPY", "a NumPy .npy file", _ARRAYS),
+    (rb"MATLAB ", "a MATLAB .mat file", "save it as CSV, with writematrix"),
+    (rb"\x89HDF", "an HDF5 file", _ARRAYS),
+    (rb"PAR1", "a Parquet file", _ARRAYS),
+    (rb"ARROW1", "an Arrow or Feather file", _ARRAYS),
+    (rb"\x80[\2-\5]", "a Python pickle", _ARRAYS),
+    (rb"RD[XA][23]\n|X\n\0\0", "an R data file", "save it as CSV, with write.csv"),
+    (rb"SQLite format", "an SQLite database", "export the table as CSV"),
+    (rb"\xd0\xcf\x11\xe0", "an Excel .xls workbook", _SHEET),
+    (rb"%PDF", "a PDF document", "save its table as CSV"),
+    (rb"(?s).{257}ustar", "a tar archive", _ARCHIVE),
+    (rb"7z\xbc\xaf", "a 7z archive", _ARCHIVE),
+    (rb"Rar!", "a RAR archive", _ARCHIVE),
+    (rb"\x28\xb5\x2f\xfd", "a Zstandard file", _ARCHIVE),
+    (rb"(?i)(\s*%.*\n)*\s*@relation", "an ARFF file", "save it as CSV"),
+    (rb'\s*(\{\s*"|\[\s*[\[{])', "a JSON file", _ARRAYS),
+    (rb"(?i)\s*<(!doctype|html|\?xml)", "an HTML or XML page", "save its data as CSV"),
+]
+_FOREIGN_MEMBERS = [
+    (r".*\.npy", "a NumPy .npz file", _ARRAYS),
+    (r"xl/workbook\..*", "an Excel .xlsx workbook", _SHEET),
+    (r"META-INF/manifest\.xml", "an OpenDocument .ods file", _SHEET),
+    (r".*/data\.pkl", "a PyTorch file", _ARRAYS),
+]
+
+
+def read_text(path: Path) -> str:
+    """Returns the text, with every line ending as a newline."""
+    try:
+        with path.open("rb") as file:
+            content = _read(file)
+        for _ in range(_MAX_LAYERS):
+            for mark, unpack in _UNPACKERS.items():
+                if content.startswith(mark):
+                    with unpack(io.BytesIO(content)) as stream:
+                        content = _read(stream)
+    # A zip archive raises RuntimeError for a password, or for an unknown method.
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot be read: {reason}") from None
+    _refuse(_FOREIGN, [content[: 2**16]], re.match)
+    text = _decode(content)
+    if "\0" in text:
+        kind = f"a {path.suffix} file" if path.suffix else "this file"
+        raise InputError(
+            f"{kind} with zero bytes is not text: save the data as CSV or LIBSVM text"
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def ends_in_a_number(last: str, others: Sequence[str]) -> bool:
+    """Whether the last line's last number stops sooner than the other lines' do."""
+    if last.endswith((".", ",")):
+        return not any(other.endswith(last[-1]) for other in others)
+    decimals = lambda number: len(re.sub(r"^[^.,]*", "", number))
+    usual = set(map(decimals, others))
+    return len(others) >= 10 and len(usual) == 1 and decimals(last) < min(usual)
+
+
+def _read(stream: IO[bytes]) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(2**24):
+        chunks.append(chunk)
+        if (size := size + len(chunk)) > MAX_TEXT_BYTES:
+            raise InputError(f"is past the limit of {MAX_TEXT_BYTES:,} bytes")
+    return b"".join(chunks)
+
+
+def _open_zip(file: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(file)
+    names = [member.filename for member in archive.infolist() if not member.is_dir()]
+    _refuse(_FOREIGN_MEMBERS, names, re.fullmatch)
+    names = [name for name in names if not _NO_DATA.fullmatch(name)]
+    if len(names) != 1:
+        shown = "".join(f", {PurePosixPath(name).name}" for name in names[:5])
+        raise InputError(
+            f"is a zip archive with {len(names)} data files{shown}: {_ARCHIVE}"
+        )
+    return archive.open(names[0])
+
+
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"PK\3\4": _open_zip,
+    b"PK\5\6": _open_zip,  # An empty one.
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+def _refuse(
+    formats: Sequence[Any], texts: Sequence[Any], match: Callable[..., Any]
+) -> None:
+    for pattern, name, advice in formats:
+        if any(match(pattern, text) for text in texts):
+            raise InputError(f"is {name}, which is not read: {advice}")
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content[:2].count(0) == 1:  # UTF-16 with no mark: half of "a" is zero.
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        content = content.removeprefix(codecs.BOM_UTF8)
+        # All code pages agree on numbers. These keep any other's words distinct.
+        for encoding in ("utf-8", "cp1252", "latin-1"):
+            with contextlib.suppress(UnicodeError):
+                return content.decode(encoding)
+    try:
+        return content.decode(encoding)
+    except UnicodeError as error:
+        raise InputError(f"is not valid {encoding} text: {error}") from None
