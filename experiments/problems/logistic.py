@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCSR
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from experiments.data.libsvm import Dataset
+from experiments.data.dataset import Dataset
 from experiments.errors import InputError
 
 # For each problem, the ridge and the non-convex penalty as fractions of L0.
@@ -37,12 +37,24 @@ class Problem:
         """The smoothness constant."""
         return self.L0 + self.l2 + 2 * self.lam
 
-    def args(self) -> tuple[Any, ...]:
-        """The arguments of `loss` after x, in JAX's current precision."""
+    @property
+    def is_dense(self) -> bool:
+        """Whether the loss gets the matrix with its zeros."""
         entries = self.A.shape[0] * self.A.shape[1]
         fits_accelerator = jax.default_backend() != "cpu" and entries <= _DENSE_ENTRIES
+        return fits_accelerator or self.A.nnz >= _SPARSE_BELOW * entries
+
+    def run_bytes(self, m: int) -> int:
+        """The working memory of one run with m buffers, in float64."""
+        rows, columns = self.A.shape
+        # Only a CPU has a sparse kernel. Others gather a number for each non-zero.
+        gathers = jax.default_backend() != "cpu" and not self.is_dense
+        return 8 * (4 * rows + (6 + 2 * m) * columns + 3 * gathers * self.A.nnz)
+
+    def args(self) -> tuple[Any, ...]:
+        """The arguments of `loss` after x, in JAX's current precision."""
         matrix: _Dense | _Sparse
-        if fits_accelerator or self.A.nnz >= _SPARSE_BELOW * entries:
+        if self.is_dense:
             matrix = _Dense(jnp.asarray(self.A.T.toarray(order="C")))
         else:
             matrix = _Sparse(*map(BCSR.from_scipy_sparse, (self.A, self.A.T.tocsr())))
@@ -66,7 +78,7 @@ def make_problem(dataset: Dataset, kind: str) -> Problem:
 
 def loss(x: jax.Array, matrix: Any, l2: jax.Array, lam: jax.Array) -> jax.Array:
     """The function of `Problem`, given its `Problem.args`."""
-    return _data_term(x, matrix) + l2 / 2 * (x @ x) + lam * jnp.sum(x**2 / (1 + x**2))
+    return _data_term(x, matrix) + jnp.sum(x**2 * (l2 / 2 + lam / (1 + x**2)))
 
 
 def _squared_norm(A: sparse.csr_array) -> float:

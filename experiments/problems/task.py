@@ -36,7 +36,7 @@ class Task:
     data: Callable[[], Data]
     init: Callable[[jax.Array], Any]
     score: Callable[..., jax.Array]
-    penalty: Callable[[Any], jax.Array] | None = None
+    penalty: Callable[[Any], Any] | None = None
     extras: dict[str, Callable[..., jax.Array]] = dataclasses.field(
         default_factory=dict
     )

@@ -27,11 +27,11 @@ def init(key: jax.Array, width: int = 32, depth: int = 2) -> dict[str, Any]:
         "head": (width, SYMBOLS),
     }
     flat, structure = jax.tree.flatten(shapes, is_leaf=lambda x: isinstance(x, tuple))
-    keys = jax.random.split(key, len(flat))
-    return structure.unflatten(
+    draw = lambda key, shape: (
         jax.random.normal(key, shape, "float32") * (2 * width) ** -0.5
-        for key, shape in zip(keys, flat, strict=True)
     )
+    keys = jax.random.split(key, len(flat))
+    return jax.tree.unflatten(structure, map(draw, keys, flat))
 
 
 def score(params: dict[str, Any], windows: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from experiments import methods
 from experiments.data import named
-from experiments.data.libsvm import Dataset
+from experiments.data.dataset import Dataset
 from experiments.paper import logreg
 from experiments.problems import logistic, optimum
 
@@ -91,6 +91,38 @@ def test_separable_data_has_infimum_zero():
         optimum.solve(logistic.make_problem(random_set(20, 50, 0.5), "convex")).value
         == 0
     )
+
+
+def rare_features():
+    """Common features with noisy labels, and rare ones that one class alone has."""
+    rng = np.random.default_rng(0)
+    common = (rng.uniform(size=(400, 10)) < 0.3).astype(float)
+    labels = np.where(common[:, 0] + rng.normal(size=400) > 0.5, 1.0, -1.0)
+    features = sparse.csr_array(np.hstack([common, np.eye(400)[:, :150]]))
+    # The rare features take their rows' losses to 0, and leave a smaller problem.
+    model = LogisticRegression(
+        C=np.inf, fit_intercept=False, solver="newton-cg", tol=1e-12
+    )
+    x = model.fit(common[150:], labels[150:]).coef_[0]
+    infimum = np.logaddexp(0, -labels[150:] * (common[150:] @ x)).sum() / 400
+    return logistic.make_problem(Dataset("rare", features, labels), "convex"), infimum
+
+
+@pytest.mark.parametrize("factorised", [1000, 0], ids=["factorised", "cg"])
+@pytest.mark.filterwarnings("ignore:Setting penalty")
+def test_an_infimum_that_is_not_attained(monkeypatch, factorised):
+    monkeypatch.setattr(optimum, "_FACTORISED", factorised)
+    problem, infimum = rare_features()
+    found = optimum.solve(problem)
+    assert found.value == pytest.approx(infimum, abs=1e-14)
+    assert found.accuracy < 1e-15
+
+    monkeypatch.setattr(optimum, "STEPS", 6)
+    stages = []
+    early = optimum.solve(problem, lambda *report: stages.append(report[2]))
+    assert 1e-6 < early.value - infimum <= early.accuracy
+    assert "out of budget" in early.solver
+    assert len(stages) == 6
 
 
 def test_wide_data_stays_sparse():
