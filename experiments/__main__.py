@@ -1,10 +1,14 @@
 """The entry point of `python -m experiments`."""
 
+import os
+import signal
 import sys
 from collections.abc import Sequence
 
 from experiments.cli import parser
 from experiments.errors import InputError, printable
+
+_INTERRUPTED = "interrupted; the same command goes on from here"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         message, status = str(error), 2
     except KeyboardInterrupt:
-        message, status = "interrupted; the same command goes on from here", 130
+        message, status = _INTERRUPTED, 130
     else:
         encoding = sys.stdout.encoding or "utf-8"
         print(shown.encode(encoding, "replace").decode(encoding))
@@ -31,5 +35,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
+def _leave(*_: object) -> None:
+    """Ends at once, which is safe as every file is written atomically.
+
+    A KeyboardInterrupt can be lost or rewrapped inside an import or inside JAX, and
+    Python's own exit can crash while a compiler's thread is at work.
+    """
+    os.write(2, f"\nerror: {_INTERRUPTED}\n".encode())
+    os._exit(130)
+
+
 if __name__ == "__main__":
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+        signal.signal(signal.SIGINT, _leave)
     sys.exit(main())

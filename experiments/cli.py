@@ -70,12 +70,16 @@ def parser() -> argparse.ArgumentParser:
         )
         return sub
 
-    command("demo", "HB and AggHB on Rosenbrock and breast cancer, offline", 1000)
+    demo = command(
+        "demo", "HB and AggHB on Rosenbrock and breast cancer, offline", 1000
+    )
     paper = command("paper", "both figures of the paper, with its claims judged", 1000)
     logreg = command(
-        "logreg", "the paper's comparison on a two-class LIBSVM file", 1000
+        "logreg", "the paper's comparison on a two-class table or LIBSVM file", 1000
     )
-    command("theory", "the bounds beside observed errors, and quadratic rates", 100_000)
+    theory = command(
+        "theory", "the bounds beside observed errors, and quadratic rates", 100_000
+    )
     network = command(
         "network", "13 optimizers on two small neural networks, offline", 2000
     )
@@ -86,6 +90,12 @@ def parser() -> argparse.ArgumentParser:
         "data",
         metavar="FILE_OR_NAME",
         help="a file, or a9a, madelon, australian or australian_scale",
+    )
+    logreg.add_argument(
+        "--label",
+        metavar="NAME_OR_NUMBER",
+        help="a table's label column, counted from 1 (default: the one named label, "
+        "target, class or y, else the first or last if just one has two values)",
     )
     logreg.add_argument(
         "--problem",
@@ -112,6 +122,7 @@ def parser() -> argparse.ArgumentParser:
             metavar="DIR",
             help="holds named sets (default: AGGHB_DATA_DIR, a cache, a download)",
         )
+    for sub in (demo, paper, logreg, theory):
         sub.add_argument(
             "--float32",
             dest="dtype",

@@ -2,13 +2,15 @@
 
 import argparse
 import contextlib
+import sys
 from pathlib import Path
 
 import jax
 
 from experiments.cli import PROBLEMS
 from experiments.data import bundled, named
-from experiments.errors import InputError
+from experiments.data.dataset import Dataset
+from experiments.errors import InputError, printable
 from experiments.networks import compare_report, network_report, presets
 from experiments.paper import logreg, rosenbrock
 from experiments.paper import report as paper_report
@@ -51,7 +53,7 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             jax.config.update("jax_num_cpu_devices", 2)
     match options.command:
         case "theory":
-            return theory_runs.jobs(steps)
+            return theory_runs.jobs(steps, options.dtype)
         case "network":
             return presets.network(steps, options.seeds)
         case "compare":
@@ -60,11 +62,12 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             return presets.search(options.task, steps, options.seeds)
         case "demo":
             data = bundled.breast_cancer()
-            fits = [logreg.job(data, kind, steps, "float64") for kind in PROBLEMS]
-            return [rosenbrock.job("float64"), *fits]
+            fits = [logreg.job(data, kind, steps, options.dtype) for kind in PROBLEMS]
+            return [rosenbrock.job(options.dtype), *fits]
         case "paper":
             names = ("a9a", "madelon", "australian")
             sets = [named.load_named(name, options.data_dir) for name in names]
+            _warn(*sets)
             fits = [
                 logreg.job(data, kind, steps, options.dtype, prefix=f"{data.name}-")
                 for data in sets
@@ -72,10 +75,17 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             ]
             return [rosenbrock.job(options.dtype), *fits]
         case _:
-            data = named.load(options.data, options.data_dir)
+            data = named.load(options.data, options.data_dir, options.label)
+            _warn(data)
             grid = options.grid or logreg.GRID
             return [
                 logreg.job(data, kind, steps, options.dtype, options.betas, grid)
                 for kind in PROBLEMS
                 if kind in (options.problem or PROBLEMS)
             ]
+
+
+def _warn(*sets: Dataset) -> None:
+    for data in sets:
+        for warning in data.warnings:
+            print(printable(f"warning: {data.name}: {warning}"), file=sys.stderr)

@@ -84,11 +84,12 @@ class Origin(NamedTuple):
     """Where the runs begin: all at ``shared`` or each at its ``own``.
 
     Either is a pair of parameters and a state, which is None for a fresh one.
+    The other is None.
     """
 
     hyperparams: Any
-    own: tuple[optax.Params, optax.OptState] | None
-    shared: tuple[optax.Params, optax.OptState | None] | None
+    own: Any
+    shared: Any
 
 
 def make_plan(

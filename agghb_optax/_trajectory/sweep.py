@@ -130,6 +130,6 @@ def _unshard_runs(x: Any) -> Any:
     """On an explicit mesh, a sharded run axis could be neither indexed nor sorted."""
     if not isinstance(x, jax.Array) or not any(jax.typeof(x).sharding.spec[:1]):
         return x
-    mesh = (jax.typeof(x) if is_traced(x) else x).sharding.mesh
+    sharding: Any = (jax.typeof(x) if is_traced(x) else x).sharding
     spec = PartitionSpec(None, *jax.typeof(x).sharding.spec[1:])
-    return jax.sharding.reshard(x, NamedSharding(mesh, spec))
+    return jax.sharding.reshard(x, NamedSharding(sharding.mesh, spec))

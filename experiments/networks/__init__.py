@@ -1,1 +1,1 @@
-"""AggHB beside other optimizers in minibatch training: `compare`, `search`, `network`."""
+"""AggHB beside its rivals on minibatches: `compare`, `search` and `network`."""

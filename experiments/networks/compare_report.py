@@ -112,7 +112,8 @@ def render_search(folder: Path, results: Sequence[Result]) -> str:
 
 def _winners(results: Sequence[Result]) -> dict[str, Result]:
     """The advised setting, then each family's best."""
-    families: Tasks = {_ADVISED: [r] for r in results if r.settings.get("advised")}
+    advised = [result for result in results if result.settings.get("advised")]
+    families: Tasks = {_ADVISED: advised} if advised else {}
     for result in results:
         families.setdefault(result.settings["method"].partition("(")[0], []).append(
             result

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from experiments.networks import analysis
 from experiments.networks.analysis import Tasks
-from experiments.results.job import Result, lowest
+from experiments.results.job import Result
 from experiments.results.output import (
     Row,
     legend_below,

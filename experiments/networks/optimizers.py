@@ -98,7 +98,7 @@ def _rms_first(rate: Any, steps: int, **options: Any) -> Any:
 
 
 def _grown(betas: Any, done: Any) -> Any:
-    """A memory 1 / (1 - beta) above 10 steps grows in a line from 10, as done nears 1."""
+    """Each memory 1 / (1 - beta) grows in a line from 10 steps, until done is 1."""
     memory = 1 / (1 - betas)
     return 1 - 1 / jnp.minimum(memory, 10 + (memory - 10) * jnp.minimum(done, 1))
 

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.paper import logreg, rosenbrock
+from experiments.paper import rosenbrock, tuning
+from experiments.paper.tuning import Tuned
 from experiments.results.job import Result
+
+TIE = 0.05  # A smaller relative difference is no win.
 
 
 class Claim(NamedTuple):
@@ -20,14 +23,10 @@ class Claim(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        supports = [
-            outcome == "win" or (outcome == "tie" and self.ties_support)
-            for outcomes in self.outcomes.values()
-            for outcome in outcomes
-        ]
-        return (
-            "holds" if all(supports) else "holds in part" if any(supports) else "fails"
-        )
+        found = {outcome for own in self.outcomes.values() for outcome in own}
+        if found <= ({"win", "tie"} if self.ties_support else {"win"}):
+            return "holds"
+        return "holds in part" if "win" in found else "fails"
 
     @property
     def evidence(self) -> str:
@@ -39,15 +38,23 @@ class Claim(NamedTuple):
 
 
 def compare(ours: float, rivals: Iterable[float], level: float) -> str:
-    """Sets an error against the best rival's. Within rounding is a tie."""
+    """Sets an error against the best rival's. Within `TIE` or ``level`` is a tie."""
     rank = lambda error: math.inf if math.isnan(error) else error
     ours, best = rank(ours), min(map(rank, rivals))
-    if ours == best or abs(ours - best) <= level:
+    if math.isclose(ours, best, rel_tol=TIE, abs_tol=level):
         return "tie"
     return "win" if ours < best else "loss"
 
 
-def logistic_claims(results: Sequence[Result]) -> list[Claim]:
+def compare_runs(ours: Tuned, rivals: Sequence[Tuned], result: Result) -> str:
+    """Among runs whose errors cannot be told from zero, the first to get there wins."""
+    if ours.has_arrived and any(run.has_arrived for run in rivals):
+        stride = float(result.values["steps"][1])  # A smaller lead cannot be seen.
+        return compare(ours.arrival, [run.arrival for run in rivals], stride)
+    return compare(ours.error, [run.error for run in rivals], tuning.level(result))
+
+
+def logistic_claims(results: Sequence[Result], steady: bool = False) -> list[Claim]:
     """Those of the four claims on logistic regression that these results bear on."""
     ridge, standard = ("convex", "strongly-convex"), ("HB(0.9)", "HB(0.95)")
     claims = []
@@ -74,10 +81,10 @@ def logistic_claims(results: Sequence[Result]) -> list[Claim]:
     ]:
         outcomes = collections.defaultdict(list)
         for result in (r for r in results if r.settings["problem"] in problems):
-            for budget, record in logreg.budgets(result).items():
-                *baselines, ours = logreg.tune(result, record)
-                errors = [run.error for run in baselines if run.method in rivals]
-                outcome = compare(ours.error, errors, logreg.rounding_level(result))
+            for budget, record in tuning.budgets(result).items():
+                *baselines, ours = tuning.tune(result, record, steady)
+                others = [run for run in baselines if run.method in rivals]
+                outcome = compare_runs(ours, others, result)
                 outcomes[f"{budget} steps"].append(outcome)
         if outcomes:
             claims.append(Claim(text, outcomes, ties_support))

@@ -1,26 +1,38 @@
 """From saved results to the summary, the curves, the figures and the report."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from experiments.paper import claims, figures, logreg, rosenbrock
+from experiments.errors import printable
+from experiments.paper import claims, figures, logreg, rosenbrock, tuning
+from experiments.problems.logistic import PENALTIES
 from experiments.results.job import Result
 from experiments.results.output import (
     Row,
     plain,
+    run_options,
     save_csv,
     save_figure,
     save_report,
     table,
 )
 
+_OBJECTIVE = (
+    "For M rows aᵢ with labels yᵢ = ±1, no intercept and the features as they come,"
+    "\n\n    f(x) = mean log(1 + exp(−yᵢ aᵢ·x)) + (l₂/2) ‖x‖² + λ Σ xⱼ²/(1 + xⱼ²)\n\n"
+    "L₀ = λmax(AᵀA)/4M and L = L₀ + l₂ + 2λ. Every run starts at x₀ = 0, and has a "
+    "step size γ = a/L with a among {grid}."
+)
 _LEGEND = (
     "The error is f − f\\* for the convex problems and ‖∇f‖² for the non-convex one, "
     "with the step size tuned for each budget. † marks a best step size at the edge of "
-    "the grid, so a wider grid might do better. ≈0 is an error at rounding level. "
-    "‡ is a run whose loss was above its start after a tenth of the budget: such runs "
-    "are often chaotic, and another machine's rounding can change their outcome."
+    "the grid, so a wider grid might do better. ≈0 is an error too small to tell from "
+    "zero, with the step that first got there, which then decides. ‡ is a run whose "
+    "loss was above its start after a tenth of the budget: such runs are often "
+    "chaotic, and another machine's rounding can change their outcome. A difference "
+    f"within {claims.TIE:.0%} is a tie."
 )
 _PROTOCOLS = (
     "The figure shows the first row's protocol, which is the paper's. The distance and "
@@ -33,15 +45,16 @@ def render(folder: Path, results: Sequence[Result]) -> str:
     valleys = [r for r in results if r.settings["problem"] == "rosenbrock"]
     fits = [r for r in results if r.settings["problem"] != "rosenbrock"]
     summary, curves = _logistic_rows(fits)
-    judged = claims.logistic_claims(fits)
-    sections = [
-        "## Logistic regression",
-        save_figure(folder, "logreg", figures.logistic_figure(fits)),
-        _errors(fits, plain, all_budgets=True),
-        _LEGEND,
-        *_problems(fits),
-    ]
-    shown = [_errors(fits, str, all_budgets=False), _precision(fits)]
+    judged, warnings = claims.logistic_claims(fits), _warnings(fits)
+    sections = ["## The problems", *_problems(fits)]
+    for title, name, steady in (
+        ("Tuned as in the paper", "logreg", False),
+        ("Tuned among steady runs only", "logreg-steady", True),
+    ):
+        image = save_figure(folder, name, figures.logistic_figure(fits, steady))
+        sections += [f"## {title}", image, _errors(fits, plain, True, steady)]
+        sections += [] if steady else [_LEGEND]
+    shown = [_errors(fits, str, all_budgets=False), _precision(fits), *warnings]
     for valley in valleys:
         rows, points = _rosenbrock_rows(valley)
         summary, curves = summary + rows, curves + points
@@ -50,22 +63,61 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         shown.insert(0, _distances(valley, count=1))
         sections += ["## Rosenbrock", image, _distances(valley), _PROTOCOLS]
 
-    verdicts = table(
-        ["claim", "verdict", "AggHB's wins–ties–losses"],
-        [[claim.text, claim.verdict, claim.evidence] for claim in judged],
-    )
     save_csv(folder / "summary.csv", summary)
     save_csv(folder / "curves.csv", curves)
-    head = ["# HB and AggHB", "## The paper's claims, on this run", verdicts, shown[-1]]
-    save_report(folder, head + sections, results, [])
+    head = [
+        "# HB and AggHB",
+        *map(plain, warnings),
+        "## The paper's claims, on this run",
+        _verdicts(judged),
+        "With the step sizes tuned among steady runs only:",
+        _verdicts(claims.logistic_claims(fits, steady=True)),
+        _precision(fits),
+    ]
+    save_report(folder, head + sections, results, _command(fits, bool(valleys)))
     return "\n\n".join(shown)
+
+
+def _verdicts(judged: Sequence[claims.Claim]) -> str:
+    rows = [[claim.text, claim.verdict, claim.evidence] for claim in judged]
+    return table(["claim", "verdict", "AggHB's wins–ties–losses"], rows)
+
+
+def _command(fits: Sequence[Result], has_rosenbrock: bool) -> list[str]:
+    settings, options = fits[0].settings, run_options(fits[0].settings)
+    if has_rosenbrock:
+        return ["demo" if settings["dataset"] == "breast-cancer" else "paper", *options]
+    source = list(map(str, fits[0].values.get("source", [settings["dataset"]])))
+    # Markup in a name stays out of the report, even inside a block of code.
+    is_plain = lambda text: re.fullmatch(r"[^\x00-\x1f<>\[\]$`|]+", text)
+    source = [text if is_plain(text) else "NAME" for text in source]
+    options += [f"--problem={fit.settings['problem']}" for fit in fits]
+    if len(ours := {fit.settings["methods"][-1] for fit in fits}) == 1:
+        options.append(f"--betas={ours.pop().removeprefix('AggHB(').rstrip(')')}")
+    if settings["grid"] != list(logreg.GRID):
+        options.append(f"--grid={','.join(map(repr, settings['grid']))}")
+    return ["logreg", *source, *options]
+
+
+def _warnings(results: Sequence[Result]) -> list[str]:
+    found = []
+    for result in results:
+        name, level = result.settings["dataset"], tuning.level(result)
+        found += [f"{name}: {text}." for text in result.values.get("warnings", ())]
+        if level > tuning.rounding_level(result):
+            found.append(
+                f"{name}, {result.settings['problem']}: the solver ended short of its "
+                f"accuracy. The least value is known to about {level:.0e}, and nothing "
+                "is claimed below that."
+            )
+    return list(dict.fromkeys(found))
 
 
 def _logistic_rows(results: Sequence[Result]) -> tuple[list[Row], list[Row]]:
     summary, curves = [], []
     for result in results:
         where = {key: result.settings[key] for key in ("dataset", "problem")}
-        for run in logreg.tune(result):
+        for run in tuning.tune(result):
             row = where | {"method": run.method, "learning_rate": run.learning_rate}
             summary.append(
                 row
@@ -73,8 +125,7 @@ def _logistic_rows(results: Sequence[Result]) -> tuple[list[Row], list[Row]]:
                     "error": run.error,
                     "steps": result.settings["steps"],
                     "at_grid_edge": run.at_edge,
-                    "at_rounding_level": abs(run.error)
-                    <= logreg.rounding_level(result),
+                    "at_rounding_level": run.has_arrived,
                     "erratic": run.erratic,
                     "a": run.a,
                 }
@@ -104,24 +155,24 @@ def _rosenbrock_rows(result: Result) -> tuple[list[Row], list[Row]]:
 
 
 def _errors(
-    results: Sequence[Result], quote: Callable[[str], str], all_budgets: bool
+    results: Sequence[Result],
+    quote: Callable[[str], str],
+    all_budgets: bool,
+    steady: bool = False,
 ) -> str:
-    def cell(run: logreg.Tuned, level: float) -> str:
+    def cell(run: tuning.Tuned) -> str:
         if math.isnan(run.error):
-            return "diverged"
-        return (
-            ("≈0" if abs(run.error) <= level else f"{run.error:.1e}")
-            + "†" * run.at_edge
-            + "‡" * run.erratic
-        )
+            return "no steady run" if steady else "diverged"
+        error = f"≈0 at {run.arrival:.0f}" if run.has_arrived else f"{run.error:.1e}"
+        return error + "†" * run.at_edge + "‡" * run.erratic
 
     rows = []
     for result in results:
         where = [quote(result.settings["dataset"]), result.settings["problem"]]
-        budgets = list(logreg.budgets(result).items())
+        budgets = list(tuning.budgets(result).items())
         for steps, record in budgets if all_budgets else budgets[-1:]:
-            runs, level = logreg.tune(result, record), logreg.rounding_level(result)
-            rows.append([*where, str(steps), *(cell(run, level) for run in runs)])
+            runs = tuning.tune(result, record, steady)
+            rows.append([*where, str(steps), *map(cell, runs)])
     baselines = results[0].settings["methods"][:-1]
     return table(["data", "problem", "steps", *baselines, "AggHB"], rows)
 
@@ -129,49 +180,36 @@ def _errors(
 def _precision(results: Sequence[Result]) -> str:
     parts = []
     for name, convex in (("f − f*", True), ("‖∇f‖²", False)):
-        levels = [
-            logreg.rounding_level(r)
-            for r in results
-            if ("f_star" in r.values) == convex
-        ]
+        levels = [tuning.level(r) for r in results if ("f_star" in r.values) == convex]
         if levels:
             parts.append(f"{name} down to {max(levels):.0e}")
     return (
         f"In {results[0].settings['dtype']} every run here can show "
         f"{' and '.join(parts)}.\n"
-        "≈0: rounding level. †: edge of the grid. ‡: erratic run."
+        "≈0: that level, and the step that reached it. "
+        "†: edge of the grid. ‡: erratic run."
     )
 
 
 def _problems(results: Sequence[Result]) -> list[str]:
-    rows, warnings = [], []
+    constants, optima = [], []
     for result in results:
         settings, values = result.settings, result.values
-        name, solved = plain(settings["dataset"]), ["", "", ""]
-        if "f_star" in values:
-            solved = [
-                repr(values["f_star"]),
-                f"{values['f_star_grad_norm']:.1e}",
-                values["solver"],
-            ]
-            if any(
-                run.error < -logreg.rounding_level(result)
-                for run in logreg.tune(result)
-            ):
-                warnings.append(
-                    f"On {name}, {settings['problem']}, a run went below the "
-                    "solver's f\\*, so its error is negative. The ranking stands."
-                )
+        where = [plain(settings["dataset"]), settings["problem"]]
+        penalties = (share * values["L0"] for share in PENALTIES[settings["problem"]])
+        numbers = (f"{x:.6g}" for x in (values["L0"], *penalties, values["L"]))
+        positive = plain(printable(values.get("positive", "the larger")))
         size = "{} × {}".format(*values["shape"])
-        about = [
-            settings["problem"],
-            size,
-            settings["methods"][-1],
-            f"{values['L']:.6g}",
-        ]
-        rows.append([name, *about, *solved])
-    header = ["data", "problem", "size", "AggHB", "L", "f\\*", "‖∇f‖ there", "solver"]
-    return [table(header, rows), *warnings]
+        constants.append([*where, size, positive, *numbers, settings["methods"][-1]])
+        if "f_star" in values:
+            norm = f"{values['f_star_grad_norm']:.1e}"
+            optima.append([*where, repr(values["f_star"]), norm, values["solver"]])
+    grid = ", ".join(f"{a:g}" for a in results[0].settings["grid"])
+    header = ["data", "problem", "size", "label +1", "L₀", "l₂", "λ", "L", "AggHB"]
+    parts = [_OBJECTIVE.format(grid=grid), table(header, constants)]
+    if optima:
+        parts.append(table(["data", "problem", "f\\*", "‖∇f‖ there", "solver"], optima))
+    return parts
 
 
 def _distances(result: Result, count: int | None = None) -> str:

@@ -113,10 +113,11 @@ def save_report(
 ) -> None:
     """Writes report.md, which ends with what it takes to repeat the run."""
     used = {", ".join(map(" ".join, result.versions.items())) for result in results}
+    versions = "; and with ".join(sorted(used))
     ending = [
         "## To repeat this run",
         f"    python -m experiments {shlex.join(arguments)}",
-        f"The settings are in `{MANIFEST}`. Computed with {'; and with '.join(sorted(used))}.",
+        f"The settings are in `{MANIFEST}`. Computed with {versions}.",
     ]
     with atomic(folder / "report.md") as file:
         file.write(("\n\n".join([*parts, *ending]) + "\n").encode())

@@ -28,7 +28,7 @@ FAMILY = (
 )
 
 
-def jobs(steps: int) -> list[Job]:
+def jobs(steps: int, dtype: str) -> list[Job]:
     """One job for each class of functions, and one for quadratics."""
     raw = bundled.breast_cancer()
     X = raw.features.toarray()
@@ -45,11 +45,13 @@ def jobs(steps: int) -> list[Job]:
         "method": methods.aggregated(PAPER_BETAS).name,
         "theorems": list(THEOREMS),
     }
+    if dtype != "float64":  # Folders in float64 do not say so.
+        shared["dtype"] = dtype
     found = [
         Job(
             kind,
             shared | {"problem": kind},
-            functools.partial(_both, problem, mu, steps),
+            functools.partial(_both, problem, mu, steps, dtype),
         )
         for kind, problem, mu in [
             ("nonconvex", nonconvex, 0.0),
@@ -62,11 +64,11 @@ def jobs(steps: int) -> list[Job]:
 
 
 def _both(
-    problem: logistic.Problem, mu: float, steps: int, progress: Progress
+    problem: logistic.Problem, mu: float, steps: int, dtype: str, progress: Progress
 ) -> Values:
     marks = np.unique(np.geomspace(1, steps, 200).round().astype(int))
     rates, errors, bounds = [], [], []
-    with jax.enable_x64():
+    with jax.enable_x64(dtype == "float64"):
         for theorem in THEOREMS:
             rate, observed, guarantee = (
                 _nonconvex(problem, theorem, steps)

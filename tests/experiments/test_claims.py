@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 
+from experiments.networks import analysis
 from experiments.networks.analysis import good_range
-from experiments.paper import claims, logreg
+from experiments.paper import claims, tuning
 from experiments.results.job import Result
 
 
@@ -34,6 +35,9 @@ TIE = result([1e-16, 1e-16, 1e-16, 0])
         ([WIN], ["holds"] * 3),
         ([LOSS], ["fails"] * 3),
         ([WIN, LOSS], ["holds in part"] * 3),
+        ([TIE, LOSS], ["fails"] * 3),
+        ([TIE, WIN], ["holds in part", "holds", "holds in part"]),
+        ([result([0.174, 0.2, 0.2, 0.17])], ["fails", "holds", "holds"]),
         ([TIE], ["fails", "holds", "fails"]),
         ([result([0.3, 0.3, 0.1, 0.2])], ["holds", "holds", "fails"]),
     ],
@@ -58,10 +62,60 @@ def test_each_budget_is_tuned_on_its_own():
     made.values["loss"][0, 2, 3] = 0.01
     made.values["loss"][1, 0, -1], made.values["diverged"][1, 0] = 0.0, True
     made.values["loss"][2, 1, 5] = 0.6
-    early, late = logreg.tune(made, 3), logreg.tune(made)
+    early, late = tuning.tune(made, 3), tuning.tune(made)
     assert (early[0].a, early[0].learning_rate, early[0].at_edge) == (4, 0.5, True)
     assert [(run.a, run.at_edge, run.error) for run in late] == [(2, False, 0.1)] * 4
     assert [run.erratic for run in late] == [False, False, True, False]
+
+
+def test_at_rounding_level_the_first_to_get_there_decides():
+    made = result([0.4] * 4)
+    made.values["loss"][0, 0, 8:] = 0.0
+    made.values["loss"][0, 1, 3:] = 1e-15
+    made.values["loss"][0, 2, 1] = 0.0  # It does not stay there.
+    made.values["loss"][3, 1, 6:] = 0.0
+    first, *_, ours = tuning.tune(made)
+    assert (first.a, first.arrival, first.at_edge, ours.arrival) == (2, 3, False, 6)
+    assert claims.compare_runs(ours, [first], made) == "loss"
+    assert claims.compare_runs(first, [ours], made) == "win"
+    assert claims.compare_runs(ours._replace(arrival=4), [first], made) == "tie"
+
+
+def test_tuning_among_steady_runs():
+    made = result([0.2, 0.2, 0.2, 0.1])
+    made.values["loss"][3, 1, 1:-1] = 0.6
+    made.values["loss"][2, :, 5] = 0.6
+    assert tuning.tune(made)[3].error == 0.1
+    errors = [run.error for run in tuning.tune(made, steady=True)]
+    np.testing.assert_array_equal(errors, [0.2, 0.2, np.nan, 0.5])
+    verdicts = [
+        claims.logistic_claims([made], steady)[0].verdict for steady in (False, True)
+    ]
+    assert verdicts == ["holds in part", "fails"]
+
+
+@pytest.mark.parametrize("doubt", [{"f_star_accuracy": 0.3}, {"f_star": 0.3}], ids=str)
+def test_nothing_is_claimed_below_the_doubt_in_f_star(doubt):
+    made = result([0.2, 0.2, 0.2, 0.1])
+    made.values.update(doubt)
+    assert claims.logistic_claims([made])[0].outcomes["10 steps"] == ["tie"]
+
+
+def test_steps_to_a_target_and_the_ranking():
+    steps, errors = np.array([0, 10, 20]), np.array([1.0, 0.1, 0.001])
+    found = [
+        analysis.steps_to(target, steps, errors) for target in (2, 0.01, 0.001, 1e-9)
+    ]
+    np.testing.assert_allclose(found, [0, 15, 20, np.nan])
+    order = [
+        [0.8, 0.99],
+        [0.81, 0.81],
+        [0.9, 0.9],
+        [0.1, 1.05],
+        [0.1, 1.06],
+        [np.nan] * 2,
+    ]
+    assert sorted(order[::-1], key=lambda r: analysis.rank(np.array(r))) == order
 
 
 def test_range_of_good_rates():

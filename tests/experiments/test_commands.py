@@ -1,6 +1,7 @@
 """Each command, from its arguments to its files."""
 
 import csv
+import shlex
 import shutil
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.datasets import load_svmlight_file
 
 from experiments.__main__ import main
 from experiments.data import bundled
+from experiments.problems import optimum
 from experiments.results import store
 
 
@@ -77,6 +79,41 @@ def test_a_name_stays_plain_text(command, small_file, tmp_path):
     report = (tmp_path / "report.md").read_text("utf-8")
     assert not any(markup in report for markup in ("<b>", "[a]", "$", ">|"))
     assert "&#60;b&#62;" in report
+
+
+def test_the_reports_command_repeats_the_run(command, tmp_path, capsys, monkeypatch):
+    (path := tmp_path / "heart_scale 2.csv").write_text(
+        "a,ill,b\n1,no,2.5\n2,yes,1\n2,no,0\n1,yes,3."
+    )
+    monkeypatch.setattr(optimum, "STEPS", 1)
+    options = [
+        "--label=ill",
+        "--problem=convex",
+        "--betas=0,0.5",
+        "--grid=1,3",
+        "--steps=7",
+    ]
+    assert (
+        main(["logreg", str(path), *options, "--float32", "--out", str(tmp_path / "o")])
+        == 0
+    )
+    assert (
+        "warning: heart_scale 2.csv: the last line looks cut" in capsys.readouterr().err
+    )
+    report = (tmp_path / "o/report.md").read_text("utf-8")
+    for part in (
+        "| heart_scale 2.csv ",
+        "| yes ",
+        "x₀ = 0",
+        "among 1, 3.",
+        "cut short",
+        "ended short",
+    ):
+        assert part in report
+    assert_figures(tmp_path / "o", "logreg", "logreg-steady")
+    repeat = shlex.split(report.partition("python -m experiments ")[2].splitlines()[0])
+    assert main([*repeat, "--out", str(tmp_path / "o")]) == 0
+    assert "1 of 1 results are in" in capsys.readouterr().err
 
 
 def test_demo(command, tmp_path):

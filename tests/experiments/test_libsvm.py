@@ -1,7 +1,7 @@
 import bz2
 import gzip
-import lzma
 import io
+import lzma
 import re
 import tarfile
 import zipfile

@@ -1,9 +1,15 @@
 """Results on disk: resumed, redrawn, never mixed, and readable in later releases."""
 
 import csv
+import errno
+import os
 import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from experiments.__main__ import main
@@ -100,6 +106,63 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
         file.write(b"half")
         raise KeyboardInterrupt
     assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_full_disk_is_named(arguments, refusal, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert f"{tmp_path / 'o/settings.json'}: No space left" in refusal(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "missing"),
+    [("demo", "convex"), ("theory", "convex"), ("network", "classifier-Adam")],
+)
+def test_format_1_resumes(command, tmp_path, name, missing):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    (folder / f"runs/{missing}.npz").unlink()
+    stored = {result.key: result for result in store.load(STORED / name)[1]}
+    options = {
+        k: v for k, v in stored[missing].settings.items() if k in ("steps", "seeds")
+    }
+    command(name, *(f"--{k}={v}" for k, v in options.items()), "--out", folder)
+    found = {result.key: result for result in store.load(folder)[1]}
+    measure = {"demo": "loss", "theory": "error", "network": "train"}[name]
+    for key, result in stored.items():
+        if measure in result.values:  # At the least rates, which are not chaotic.
+            pair = (r.values[measure][:, :2] for r in (found[key], result))
+            np.testing.assert_allclose(*pair, rtol=1e-4)
+
+
+def test_ctrl_c_gives_one_line_and_status_130(tmp_path):
+    # A shell's background jobs inherit an ignored SIGINT.
+    code = "import runpy, signal; signal.signal(signal.SIGINT, signal.SIG_DFL); "
+    code += "runpy.run_module('experiments', run_name='__main__')"
+    command = [
+        sys.executable,
+        "-c",
+        code,
+        "demo",
+        "--steps=99999999",
+        "--out",
+        tmp_path,
+    ]
+    root = Path(__file__).parents[2]
+    with subprocess.Popen(
+        command, cwd=root, stderr=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            child.stderr.read(2)  # The progress bar has appeared.
+            child.send_signal(signal.SIGINT)
+            lines = child.communicate(timeout=60)[1].splitlines()
+        finally:
+            child.kill()
+    assert child.returncode == 130
+    assert [line[:18] for line in lines if line and "|" not in line] == [
+        "error: interrupted"
+    ]
 
 
 @pytest.mark.parametrize("name", ["demo", "theory", "network"])
