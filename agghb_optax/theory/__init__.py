@@ -1,13 +1,15 @@
 """The convergence theory of AggHB: step sizes, guarantees and exact rates.
 
-============================  ====================  =====================
-what you know about f         step size             what you then get
-============================  ====================  =====================
-L-smooth                      `safe_stepsize`       `nonconvex_guarantee`
-L-smooth and convex           `safe_stepsize`       `convex_guarantee`
-quadratic, spectrum [mu, L]   < `stability_limit`   `quadratic_rate`
-a tuned ``optax.sgd``         `stepsize_from_sgd`   no guarantee
-============================  ====================  =====================
+==========================  ===================  ===========================
+what you know about f       step size            what you then get
+==========================  ===================  ===========================
+L-smooth                    `safe_stepsize`      `nonconvex_guarantee`
+and convex                  `safe_stepsize`      `convex_guarantee`
+and strongly convex         `safe_stepsize`      `strongly_convex_guarantee`
+minibatches                 a smaller one        the first two, with noise
+quadratic in [mu, L]        < `stability_limit`  `quadratic_rate`
+a tuned ``optax.sgd``       `stepsize_from_sgd`  no guarantee
+==========================  ===================  ===========================
 
 The paper's own step sizes are `nonconvex_stepsize` and `convex_stepsize`, and its
 bounds come with ``theorem="paper"``. All of these, and `constants`, take concrete
@@ -16,11 +18,7 @@ and `average_iterates` work on JAX pytrees.
 """
 
 from agghb_optax.theory._constants import Constants, constants
-from agghb_optax.theory._guarantees import (
-    Guarantee,
-    convex_guarantee,
-    nonconvex_guarantee,
-)
+from agghb_optax.theory._guarantees import Guarantee
 from agghb_optax.theory._iterates import AverageState, average_iterates, virtual_iterate
 from agghb_optax.theory._quadratic import quadratic_rate, stability_limit
 from agghb_optax.theory._stepsizes import (
@@ -28,6 +26,11 @@ from agghb_optax.theory._stepsizes import (
     nonconvex_stepsize,
     safe_stepsize,
     stepsize_from_sgd,
+)
+from agghb_optax.theory._theorems import (
+    convex_guarantee,
+    nonconvex_guarantee,
+    strongly_convex_guarantee,
 )
 
 __all__ = [
@@ -44,5 +47,6 @@ __all__ = [
     "safe_stepsize",
     "stability_limit",
     "stepsize_from_sgd",
+    "strongly_convex_guarantee",
     "virtual_iterate",
 ]

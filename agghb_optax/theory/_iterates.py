@@ -108,7 +108,8 @@ def average_iterates(
 
     Put it last in an ``optax.chain``, and pass ``params`` to ``update``. Iterate k has
     the weight ``(1 - mu*F/2)**-(k+1)``, as in the paper's convex theorem. Only ratios
-    of weights are computed, so nothing overflows.
+    of weights are computed, so nothing overflows. Increments too small for the
+    mean's precision are rounded up or down in turn, so that it does not stall.
 
     Args:
         mu: The strong convexity constant. At 0 this is the plain mean.
@@ -150,7 +151,7 @@ def average_iterates(
             if not is_inexact(mean):
                 return mean
             x = cast(x if step is None else optax.apply_updates(x, step), mean.dtype)
-            return mean + cast(share, mean.dtype) * (x - mean)
+            return _add(mean, cast(share, mean.dtype) * (x - mean), count)
 
         average = jax.tree.map(blend, state.average, params, updates)
         return updates, AverageState(count, average)
@@ -162,3 +163,23 @@ def _newest_share(a: jax.Array, n: jax.Array) -> jax.Array:
     """The last of n weights that grow by ``1 / (1 - a)``, over their sum."""
     safe = jnp.where(a > 0, a, 0.5)
     return jnp.where(a > 0, safe / -jnp.expm1(n * jnp.log1p(-safe)), 1 / n)
+
+
+def _add(total: jax.Array, term: jax.Array, count: jax.Array) -> jax.Array:
+    """Adds, and rounds so that the errors of successive counts cancel.
+
+    Rounding to nearest would drop every term below half a unit in the last place.
+    Here a tenth of a unit moves the total by a whole one, on a tenth of the counts.
+    Unlike a compensated sum, that needs no second array in the state.
+    """
+    if jnp.iscomplexobj(total):
+        parts = (_add(part(total), part(term), count) for part in (jnp.real, jnp.imag))
+        return jax.lax.complex(*parts)
+    nearest = total + term
+    near, lost = jax.lax.stop_gradient((nearest, term - (nearest - total)))
+    unit = jnp.nextafter(near, jnp.copysign(jnp.inf, lost)) - near
+    # Multiples of the golden ratio, modulo 1, cover [0, 1) evenly in any stretch.
+    turn = (
+        cast(count.astype(jnp.uint32) * jnp.uint32(0x9E3779B9), total.dtype) / 2.0**32
+    )
+    return nearest + jnp.where(abs(lost) > turn * abs(unit), unit, 0)

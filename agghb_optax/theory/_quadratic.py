@@ -32,7 +32,7 @@ def quadratic_rate(
     The distance to the minimiser shrinks like ``rate**K``, and the loss like its
     square. A rate of 1 or more means no convergence. The rate at one curvature is
     the spectral radius of the step, and its maximum lies at mu or at L, as
-    docs/theory.md proves.
+    docs/proofs.md proves.
 
     Examples:
         >>> round(quadratic_rate(1.0, 1.0, (0.81,), mu=0.1), 6)

@@ -9,8 +9,8 @@ from agghb_optax.theory._constants import buffer_steps, constants, curvatures, p
 def safe_stepsize(L: float, betas: Vector, weights: Vector | None = None) -> float:
     """Returns the learning rate with effective step ``F = 1 / L``.
 
-    On any L-smooth function the loss then never exceeds its first value, and both
-    `nonconvex_guarantee` and, for a convex function, `convex_guarantee` hold.
+    On any L-smooth function the loss then never exceeds its first value, and with
+    exact gradients each of the three guarantees holds for its class of functions.
 
     Examples:
         >>> f"{safe_stepsize(1.0, (0.9, 0.95, 0.99)):.3e}"

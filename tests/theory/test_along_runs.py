@@ -143,6 +143,29 @@ def test_average_matches_the_explicit_weights(mu):
     assert state[1].average["n"] == 3
 
 
+@pytest.mark.parametrize("unit", [1, -1 + 1j])
+def test_average_does_not_stall_far_from_the_origin(unit):
+    """x jumps from 998 to 1000. Rounding to nearest leaves the mean 0.008 short."""
+    start, steps = (
+        jnp.asarray(998 * unit, "complex64" if unit != 1 else "float32"),
+        200_000,
+    )
+    average = theory.average_iterates()
+    step = lambda state, _: (
+        average.update(0 * start, state, start + 2 * unit)[1],
+        None,
+    )
+    state, _ = jax.lax.scan(step, average.init(start), length=steps)
+    expected = (1000 - 2 / (steps + 1)) * unit
+    assert complex(state.average) == pytest.approx(expected, abs=3e-4)  # Five units.
+
+
+def test_average_can_be_differentiated():
+    optimizer = optax.chain(optax.sgd(0.5), theory.average_iterates())
+    slope = jax.grad(lambda x: descend(optimizer, x, 2)[1][1].average)(0.7)
+    assert slope == pytest.approx((1 + 0.5 + 0.25) / 3)
+
+
 def test_average_does_not_overflow():
     optimizer = optax.chain(optax.sgd(1.0), theory.average_iterates(1.0, 1.0))
     result = run(lambda x: -x, 0.0, optimizer, 5000, record_every=5000)

@@ -142,6 +142,9 @@ def convex(rate, betas, theorem, mu=0):
         (convex(1.0, (0.5,), "safe"), "L*F/2"),
         (convex(0.3, (0.0,), "paper"), "4*L*F"),
         (convex(0.01, (0.9,), "paper"), "B*F"),
+        (theory.nonconvex_guarantee(1, 0.5, (0.5,), gap=1, noise=1), "L*F < 1"),
+        (theory.convex_guarantee(1, 1, (0.5,), distance=1, noise=1), "L*F/2"),
+        (theory.strongly_convex_guarantee(1, 1, (0.5,), mu=1, distance=1), "L*F/2"),
     ],
 )
 def test_refusal_names_the_one_condition_that_fails(guarantee, reason):
@@ -204,6 +207,26 @@ def test_float64_whatever_jax_uses():
         (lambda: theory.stepsize_from_sgd(0.1, 1, PAPER), "momentum"),
         (lambda: theory.nonconvex_guarantee(1, 0.01, PAPER, gap=-1), "gap"),
         (lambda: theory.convex_guarantee(1, 0.01, PAPER, distance=-1), "distance"),
+        (
+            lambda: theory.convex_guarantee(1, 0.01, PAPER, distance=1, noise=-1),
+            "noise",
+        ),
+        (
+            lambda: theory.convex_guarantee(
+                1, 0.01, PAPER, distance=1, noise=1, theorem="paper"
+            ),
+            "noise",
+        ),
+        (
+            lambda: theory.nonconvex_guarantee(
+                1, 0.01, PAPER, gap=1, noise=1, theorem="repaired"
+            ),
+            "noise",
+        ),
+        (
+            lambda: theory.strongly_convex_guarantee(1, 0.01, PAPER, mu=0, distance=1),
+            "mu",
+        ),
         (lambda: nonconvex(0.01, PAPER, "best"), "theorem"),
         (lambda: convex(0.01, PAPER, "repaired"), "theorem"),
         (lambda: convex(0.01, PAPER, "safe").bound(0), "num_steps"),
@@ -214,3 +237,40 @@ def test_float64_whatever_jax_uses():
 def test_bad_argument_is_named(call, name):
     with pytest.raises(ValueError, match=f"^{name}"):
         call()
+
+
+def test_further_bounds_by_hand():
+    setting = 0.5, 0.5, (0.5, 0.75), (0.5, 0.25)  # F = 0.5, c = 3/16 and J = 2.5.
+    sq, H = 0.25 * 0.875, 0.25 * 2.5 / 0.875
+    convex = theory.convex_guarantee(*setting, distance=2, gap=3, noise=4)
+    assert convex.floor == close(3 / sq)
+    assert convex.bound(10) == close((4 + 3 / sq) / 10 + 3 / sq)
+    nonconvex = theory.nonconvex_guarantee(*setting, gap=3, noise=4)
+    assert nonconvex.floor == close((4 + 3 * H) / 0.75)
+    assert nonconvex.bound(10) == close((4 + H) * 0.3 / 0.75 + nonconvex.floor)
+    for mu, rho in ((0.1, 0.025), (0.5, sq / 3)):
+        linear = theory.strongly_convex_guarantee(*setting, mu=mu, distance=2)
+        assert linear.bound(10) == close((1 - rho) ** 10 * (1 + 2 * sq))
+        assert linear.floor == 0
+
+
+def test_the_linear_rate_in_the_docs():
+    paper = 1, theory.convex_stepsize(1, PAPER, 1e-3), PAPER
+    safe, known = (
+        (1, theory.safe_stepsize(1, PAPER), PAPER),
+        {"mu": 1e-3, "distance": 1},
+    )
+    assert (
+        theory.convex_guarantee(*paper, **known, theorem="paper").steps(1e-6)
+        == 9_407_232
+    )
+    assert theory.strongly_convex_guarantee(*safe, **known).steps(1e-6) == 26_244
+
+
+def test_no_steps_reach_the_floor():
+    guarantee = theory.convex_guarantee(1, 0.01, PAPER, distance=1, noise=0.1)
+    K = guarantee.steps(1.5 * guarantee.floor)
+    assert guarantee.bound(K) <= 1.5 * guarantee.floor < guarantee.bound(K - 1)
+    for share in (1, 0.5):
+        with pytest.raises(ValueError, match=r"floor.*smaller learning rate"):
+            guarantee.steps(share * guarantee.floor)

@@ -1,17 +1,13 @@
 """Every bound lies above the exact worst case, which PEPit finds by an SDP."""
 
-import functools
-
 import pytest
-from PEPit import PEP
-from PEPit.functions import SmoothFunction, SmoothStronglyConvexFunction
+from worst_case import L, worst_gradient, worst_loss
 
 from agghb_optax import theory
 
 # Clarabel stops a little short of its 1e-8 target on some of these programs.
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
-L = 2.0
 BUFFERS = [
     ((0.0,), (1.0,)),
     ((0.7,), (1.0,)),
@@ -20,53 +16,6 @@ BUFFERS = [
 ]
 settings = pytest.mark.parametrize("buffers", BUFFERS, ids=str)
 horizons = pytest.mark.parametrize("K", [1, 4, 9])
-
-
-def iterates(f, x, K, rate, betas, weights):
-    xs, buffers = [x], [0 * x for _ in betas]
-    for _ in range(K):
-        g = f.gradient(x)
-        buffers = [beta * v + g for beta, v in zip(betas, buffers, strict=True)]
-        for weight, v in zip(weights, buffers, strict=True):
-            x = x - rate * weight / len(betas) * v
-        xs.append(x)
-    return xs
-
-
-def solve(problem):
-    return problem.solve(solver="CLARABEL", verbose=0, return_primal_or_dual="primal")
-
-
-@functools.cache
-def worst_gradient(K, rate, betas, weights):
-    """Over L-smooth functions with f(x_0) - inf f <= 1."""
-    problem = PEP()
-    f = problem.declare_function(SmoothFunction, L=L)
-    xs = iterates(f, problem.set_initial_point(), K, rate, betas, weights)[:-1]
-    for x in xs:
-        g, value = f.oracle(x)
-        # Exactly the data that some function with inf f >= 0 interpolates.
-        problem.add_constraint(value - g**2 / (2 * L) >= 0)
-        problem.set_performance_metric(g**2)
-    problem.set_initial_condition(f(xs[0]) <= 1)
-    return solve(problem)
-
-
-@functools.cache
-def worst_loss(K, rate, betas, weights, mu, theorem):
-    """Over L-smooth, mu-strongly convex functions with a minimiser within 1."""
-    problem = PEP()
-    f = problem.declare_function(SmoothStronglyConvexFunction, L=L, mu=mu)
-    best, start = f.stationary_point(), problem.set_initial_point()
-    problem.set_initial_condition((start - best) ** 2 <= 1)
-    xs = iterates(f, start, K, rate, betas, weights)
-    F = theory.constants(rate, betas, weights).F
-    w = [(1 - mu * F / 2) ** -(k + 1) for k in range(K + (theorem == "paper"))]
-    mean = 0 * start
-    for weight, x in zip(w, xs, strict=False):
-        mean = mean + weight / sum(w) * x
-    problem.set_performance_metric(f(mean) - f(best))
-    return solve(problem)
 
 
 def check(worst, bound):
@@ -120,3 +69,46 @@ def test_the_check_rejects_a_bound_that_is_too_small():
     convex = theory.convex_guarantee(L, *setting, distance=1)
     with pytest.raises(AssertionError, match="exceeds"):
         check(worst_loss(9, *setting, 0.0, "safe"), convex.bound(9) / 4)
+
+
+@settings
+@pytest.mark.parametrize("K", [1, 9])
+@pytest.mark.parametrize(("LF", "mu"), [(0.3, 0.1), (1.0, 1.0), (1.98, 0.5)])
+def test_linear_rate(buffers, K, LF, mu):
+    setting = LF * theory.safe_stepsize(L, *buffers), *buffers
+    guarantee = theory.strongly_convex_guarantee(L, *setting, mu=mu, distance=1)
+    check(worst_loss(K, *setting, mu, "last"), guarantee.bound(K))
+
+
+def test_the_check_rejects_a_linear_bound_that_is_too_strong():
+    setting = 1.98 / L, (0.0,), (1.0,)
+    guarantee = theory.strongly_convex_guarantee(L, *setting, mu=0.5, distance=1)
+    worst = worst_loss(9, *setting, 0.5, "last")
+    assert worst == pytest.approx(0.98**18, rel=1e-5)  # On the steepest quadratic.
+    with pytest.raises(AssertionError, match="exceeds"):
+        check(worst, guarantee.bound(9) / 2)
+
+
+@settings
+@pytest.mark.parametrize(("LF", "noise"), [(0.1, 30.0), (0.8, 1.0)])
+def test_noisy_bounds(buffers, LF, noise):
+    setting = LF * theory.safe_stepsize(L, *buffers), *buffers
+    nonconvex = theory.nonconvex_guarantee(L, *setting, gap=1, noise=noise)
+    check(worst_gradient(4, *setting, noise), nonconvex.bound(4))
+    convex = theory.convex_guarantee(L, *setting, distance=1, noise=noise)
+    check(worst_loss(4, *setting, 0.0, "safe", noise), convex.bound(4))
+
+
+def test_the_check_rejects_noisy_bounds_with_too_low_a_floor():
+    setting = 0.5 / L, (0.0,), (1.0,)
+    nonconvex = theory.nonconvex_guarantee(L, *setting, gap=1, noise=30)
+    with pytest.raises(AssertionError, match="exceeds"):
+        check(
+            worst_gradient(4, *setting, 30), nonconvex.bound(4) - 0.9 * nonconvex.floor
+        )
+    convex = theory.convex_guarantee(L, *setting, distance=1, noise=30)
+    with pytest.raises(AssertionError, match="exceeds"):
+        check(
+            worst_loss(4, *setting, 0.0, "safe", 30),
+            convex.bound(4) - 0.9 * convex.floor,
+        )
