@@ -78,7 +78,11 @@ def make_problem(dataset: Dataset, kind: str) -> Problem:
 
 def loss(x: jax.Array, matrix: Any, l2: jax.Array, lam: jax.Array) -> jax.Array:
     """The function of `Problem`, given its `Problem.args`."""
-    return _data_term(x, matrix) + jnp.sum(x**2 * (l2 / 2 + lam / (1 + x**2)))
+    return _data_term(x, matrix) + penalty(x, l2, lam)
+
+
+def penalty(x: jax.Array, l2: jax.Array, lam: jax.Array) -> jax.Array:
+    return jnp.sum(x**2 * (l2 / 2 + lam / (1 + x**2)))
 
 
 def _squared_norm(A: sparse.csr_array) -> float:

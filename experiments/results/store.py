@@ -115,7 +115,7 @@ def _path(folder: Path, key: str) -> Path:
 
 
 def _claim(folder: Path, experiment: str, jobs: dict[str, Any]) -> None:
-    """Records the settings, unless the folder already holds other results."""
+    """Records the settings, unless the folder holds results that are not among them."""
     wanted = {"format": FORMAT, "experiment": experiment, "jobs": jobs}
     advice = "Choose another --out, or delete the folder"
     taken = [name for name in _OUTPUTS if (folder / name).exists()]
@@ -123,7 +123,8 @@ def _claim(folder: Path, experiment: str, jobs: dict[str, Any]) -> None:
         found = _read_manifest(folder)
         if found == wanted:
             return
-        if taken:
+        grows = all(jobs.get(key) == own for key, own in found["jobs"].items())
+        if taken and not (grows and found["experiment"] == experiment):
             change = _difference(found, wanted)
             raise InputError(f"{folder} holds other results ({change}). {advice}")
     elif taken:

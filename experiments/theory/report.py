@@ -16,11 +16,23 @@ from experiments.results.output import (
     style,
     table,
 )
+from experiments.theory import trials
+
+_NOISY = (
+    f"The noisy problems use minibatches of {trials.BATCH} rows, at the rate whose "
+    f"bound is least at the last step. Their errors are means of {trials.REPEATS} runs."
+)
+_ERRORS = {
+    "nonconvex": r"$\min_{k<K} \|\nabla f(x_k)\|^2$",
+    "noisy-nonconvex": r"mean of $\|\nabla f(x_k)\|^2$ over $k < K$",
+    "last-iterate": r"$f(x_K) - f^*$",
+}
 
 
 def render(folder: Path, results: Sequence[Result]) -> str:
     """Writes every file, and returns a short table for the terminal."""
-    *runs, quadratic = results
+    runs = [result for result in results if result.key != "quadratic"]
+    (quadratic,) = (result for result in results if result.key == "quadratic")
     summary, curves = [], []
     for result in runs:
         values = result.values
@@ -46,9 +58,10 @@ def render(folder: Path, results: Sequence[Result]) -> str:
     save_csv(folder / "curves.csv", curves)
     parts = [
         "# Guarantees beside observed errors",
-        "{method} on logistic regression ({dataset}), for {steps} steps. Both convex "
-        "panels have a ridge of {ridge} L₀, and only the second tells the theory its "
-        "μ.".format(**runs[0].settings),
+        "{method} on logistic regression ({dataset}), for {steps} steps. The convex "
+        "problems have a ridge of {ridge} L₀, which the theory is told as μ only in "
+        "strongly-convex and last-iterate.".format(**runs[0].settings),
+        *[_NOISY] * any(run.key.startswith("noisy") for run in runs),
         save_figure(folder, "bounds", _bounds_figure(runs)),
         shown,
         "## Exact rates on quadratics",
@@ -60,7 +73,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
 
 
 def _bounds_figure(results: Sequence[Result]) -> Figure:
-    figure, axes = panels(1, len(results))
+    figure, axes = panels(len(results) // 3, 3)
     for ax, result in zip(axes.flat, results, strict=True):
         values, problem = result.values, result.settings["problem"]
         for i, theorem in enumerate(result.settings["theorems"]):
@@ -76,14 +89,10 @@ def _bounds_figure(results: Sequence[Result]) -> Figure:
             ax.loglog(
                 values["steps"], values["error"][i], c=color, label=f"{label}: observed"
             )
-        nonconvex = problem == "nonconvex"
-        error = (
-            r"$\min_{k<K} \|\nabla f(x_k)\|^2$" if nonconvex else r"$f(\bar x_K) - f^*$"
-        )
+        error = _ERRORS.get(problem, r"$f(\bar x_K) - f^*$")
         ax.set(title=problem, xlabel="steps $K$", ylabel=error)
-        ax.set_ylim(
-            bottom=max(values["error"].min() / 3, 1e-12), top=5 * values["bound"].max()
-        )
+        noise = 1e-6 if "dtype" in result.settings else 1e-12  # Rounding, lower down.
+        ax.set_ylim(max(values["error"].min() / 3, noise), 5 * values["bound"].max())
         ax.legend(fontsize=8, loc="lower left")
     return figure
 

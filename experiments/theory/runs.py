@@ -1,20 +1,21 @@
-"""Runs at the paper's and at the safe step size, and the best rates on quadratics."""
+"""The jobs of `theory`: each bound beside a run, and the best rates on quadratics."""
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-import optax
 from scipy import optimize, sparse
 
-from agghb_optax import agghb, exponential_betas, run, theory
+from agghb_optax import exponential_betas, theory
 from experiments import methods
 from experiments.data import bundled
 from experiments.methods import PAPER_BETAS
-from experiments.problems import logistic, optimum
-from experiments.results.job import Job, Progress, Values
+from experiments.problems import logistic
+from experiments.results.job import Job, Progress, Values, part_of
+from experiments.theory import trials
 
 RIDGE = 0.1  # As a fraction of L0: enough for the linear rate to show in 1e5 steps.
 THEOREMS = ("paper", "safe")
@@ -26,10 +27,11 @@ FAMILY = (
     methods.aggregated(exponential_betas(3)),
     methods.aggregated(exponential_betas(4)),
 )
+Trial = Callable[..., trials.Outcome]
 
 
 def jobs(steps: int, dtype: str) -> list[Job]:
-    """One job for each class of functions, and one for quadratics."""
+    """One job for each guarantee, and one for quadratics."""
     raw = bundled.breast_cancer()
     X = raw.features.toarray()
     dataset = dataclasses.replace(
@@ -43,91 +45,52 @@ def jobs(steps: int, dtype: str) -> list[Job]:
         "steps": steps,
         "ridge": RIDGE,
         "method": methods.aggregated(PAPER_BETAS).name,
-        "theorems": list(THEOREMS),
     }
     if dtype != "float64":  # Folders in float64 do not say so.
         shared["dtype"] = dtype
-    found = [
-        Job(
-            kind,
-            shared | {"problem": kind},
-            functools.partial(_both, problem, mu, steps, dtype),
-        )
-        for kind, problem, mu in [
-            ("nonconvex", nonconvex, 0.0),
-            ("convex", ridge, 0.0),
-            ("strongly-convex", ridge, ridge.l2),
-        ]
+
+    def job(
+        name: str, trial: Trial, problem: logistic.Problem, theorems: Sequence[str]
+    ) -> Job:
+        settings = shared | {"problem": name, "theorems": list(theorems)}
+        return Job(name, settings, functools.partial(_each, trial, problem, settings))
+
+    quadratic = {"problem": "quadratic", "methods": [method.name for method in FAMILY]}
+    return [
+        job("nonconvex", trials.nonconvex, nonconvex, THEOREMS),
+        job("convex", functools.partial(trials.convex, mu=0.0), ridge, THEOREMS),
+        job(
+            "strongly-convex",
+            functools.partial(trials.convex, mu=ridge.l2),
+            ridge,
+            THEOREMS,
+        ),
+        Job("quadratic", quadratic, _quadratic_rates),
+        job("last-iterate", trials.last_iterate, ridge, ["safe"]),
+        job("noisy-nonconvex", trials.noisy, nonconvex, ["safe"]),
+        job("noisy-convex", trials.noisy, ridge, ["safe"]),
     ]
-    settings = {"problem": "quadratic", "methods": [method.name for method in FAMILY]}
-    return [*found, Job("quadratic", settings, _quadratic_rates)]
 
 
-def _both(
-    problem: logistic.Problem, mu: float, steps: int, dtype: str, progress: Progress
+def _each(
+    trial: Trial,
+    problem: logistic.Problem,
+    settings: dict[str, Any],
+    progress: Progress,
 ) -> Values:
+    steps, theorems = settings["steps"], settings["theorems"]
     marks = np.unique(np.geomspace(1, steps, 200).round().astype(int))
-    rates, errors, bounds = [], [], []
-    with jax.enable_x64(dtype == "float64"):
-        for theorem in THEOREMS:
-            rate, observed, guarantee = (
-                _nonconvex(problem, theorem, steps)
-                if problem.lam
-                else _convex(problem, mu, theorem, steps)
-            )
-            rates.append(rate)
-            errors.append(observed[marks - 1])
-            bounds.append([guarantee.bound(K) for K in marks])
-            progress(len(rates), len(THEOREMS))
-    return {"steps": marks, "learning_rate": rates, "error": errors, "bound": bounds}
-
-
-def _nonconvex(
-    problem: logistic.Problem, theorem: Any, steps: int
-) -> tuple[float, np.ndarray, theory.Guarantee]:
-    """The step size, the error after 1 ... steps steps, and the guarantee."""
-    choose = theory.safe_stepsize if theorem == "safe" else theory.nonconvex_stepsize
-    rate, x0 = choose(problem.L, PAPER_BETAS), np.zeros(problem.A.shape[1])
-    result = run(
-        logistic.loss, x0, agghb(rate, PAPER_BETAS), steps, args=problem.args()
-    )
-    gap = float(result.loss[0])  # An upper bound, as the loss is positive.
-    guarantee = theory.nonconvex_guarantee(
-        problem.L, rate, PAPER_BETAS, gap=gap, theorem=theorem
-    )
-    return (
-        rate,
-        np.minimum.accumulate(np.asarray(result.grad_norm[:-1]) ** 2),
-        guarantee,
-    )
-
-
-def _convex(
-    problem: logistic.Problem, mu: float, theorem: Any, steps: int
-) -> tuple[float, np.ndarray, theory.Guarantee]:
-    """As `_nonconvex`, for the error of the averaged iterate."""
-    if theorem == "safe":
-        rate, average = (
-            theory.safe_stepsize(problem.L, PAPER_BETAS),
-            theory.average_iterates(),
-        )
-    else:
-        rate = theory.convex_stepsize(problem.L, PAPER_BETAS, mu)
-        average = theory.average_iterates(mu, theory.constants(rate, PAPER_BETAS).F)
-    best = optimum.solve(problem)
-    result = run(
-        logistic.loss,
-        np.zeros_like(best.x),
-        optax.chain(agghb(rate, PAPER_BETAS), average),
-        steps,
-        args=problem.args(),
-        record=lambda _, state, *args: logistic.loss(state[-1].average, *args),
-    )
-    distance = float(np.linalg.norm(best.x))
-    guarantee = theory.convex_guarantee(
-        problem.L, rate, PAPER_BETAS, distance=distance, mu=mu, theorem=theorem
-    )
-    return rate, np.asarray(result.records[1:]) - best.value, guarantee
+    with jax.enable_x64("dtype" not in settings):
+        found = [
+            trial(problem, theorem, steps, part_of(progress, i, len(theorems)))
+            for i, theorem in enumerate(theorems)
+        ]
+    return {
+        "steps": marks,
+        "learning_rate": [outcome.rate for outcome in found],
+        "error": [outcome.errors[marks - 1] for outcome in found],
+        "bound": [[outcome.guarantee.bound(K) for K in marks] for outcome in found],
+    }
 
 
 def best_rate(method: methods.Method, kappa: float) -> float:

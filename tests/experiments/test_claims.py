@@ -115,7 +115,9 @@ def test_steps_to_a_target_and_the_ranking():
         [0.1, 1.06],
         [np.nan] * 2,
     ]
-    assert sorted(order[::-1], key=lambda r: analysis.rank(np.array(r))) == order
+    assert (
+        sorted(order[3:] + order[:3], key=lambda r: analysis.rank(np.array(r))) == order
+    )
 
 
 def test_range_of_good_rates():

@@ -144,14 +144,15 @@ def test_paper(command, data_dir, tmp_path):
     assert_figures(tmp_path, "logreg", "rosenbrock")
 
 
-def test_theory(command, tmp_path):
-    command("theory", "--steps", 500, "--out", tmp_path)
-    assert len(rows(tmp_path)) == 6
+@pytest.mark.parametrize("precision", [[], ["--float32"]], ids=str)
+def test_theory(command, tmp_path, precision):
+    command("theory", "--steps", 500, *precision, "--out", tmp_path)
+    assert len(rows(tmp_path)) == 9
     assert all(
         0 < float(r["error"]) < float(r["bound"]) for r in rows(tmp_path, "curves.csv")
     )
     assert_figures(tmp_path, "bounds", "quadratic")
-    values = store.load(tmp_path)[1][-1].values
+    values = store.load(tmp_path)[1][3].values
     root = np.sqrt(values["kappa"])
     assert np.all(values["rate"] >= (root - 1) / (root + 1))
     plateau = values["rate"][0, values["kappa"] < 1000]  # HB(0.9) is tuned for 1442.
