@@ -10,7 +10,7 @@ RUN = JAX_PLATFORMS=$(PLATFORM) $(<D)/bin/python -m
 COMPILE = TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu \
 	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(<D)/bin/python -m
 
-.PHONY: demo experiments test test-compiled lint bench bench-compiled
+.PHONY: demo experiments test test-oldest test-compiled lint bench bench-compiled
 
 demo: $(ENV)-experiments/installed
 	$(RUN) experiments demo $(ARGS)
@@ -20,6 +20,11 @@ experiments: $(ENV)-experiments/installed
 
 test: $(ENV)-dev/installed
 	$(RUN) pytest -n $(if $(ACCELERATOR),0,2) $(ARGS)
+
+# The CPU compiler of this JAX copies bfloat16 buffers, which costs only time.
+test-oldest: $(ENV)-oldest/installed
+	$(RUN) pytest -n 2 agghb_optax tests/library tests/theory \
+		-k 'not (no_copy and bfloat16)' $(ARGS)
 
 lint: $(ENV)-dev/installed
 	$(RUN) ruff check .

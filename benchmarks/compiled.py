@@ -57,13 +57,18 @@ def step_cost(
     return compilers.cost(compiled, SIZE)
 
 
-def training_cost(target: str, optimizer: optax.GradientTransformation) -> Cost:
-    """A transformer of 67M weights, each sharded both ways over a 2 × 2 slice."""
+def training_cost(
+    target: str,
+    optimizer: optax.GradientTransformation,
+    width: int = 1024,
+    depth: int = 2,
+) -> Cost:
+    """A transformer, by default of 17M weights, each sharded both ways over a 2 × 2 slice."""
     mesh = jax.sharding.Mesh(
         np.reshape(compilers.devices(target), (2, 2)), ("data", "model")
     )  # type: ignore
     on = lambda *names: jax.NamedSharding(mesh, jax.P(*names))
-    params = jax.eval_shape(lambda: transformer.init(jax.random.key(0), width=2048))
+    params = jax.eval_shape(lambda: transformer.init(jax.random.key(0), width, depth))
     split = lambda x: on(
         *(
             a if n % 2 == 0 else None
@@ -72,7 +77,7 @@ def training_cost(target: str, optimizer: optax.GradientTransformation) -> Cost:
     )
     weights = jax.tree.map(split, params)
     kept = weights, state_shardings(optimizer, params, weights)
-    windows = jax.ShapeDtypeStruct((256, transformer.CONTEXT + 1), "int32")
+    windows = jax.ShapeDtypeStruct((32, transformer.CONTEXT + 1), "int32")
 
     def train(params: Any, state: Any, windows: jax.Array) -> Any:
         return make_step(optimizer)(
@@ -82,7 +87,7 @@ def training_cost(target: str, optimizer: optax.GradientTransformation) -> Cost:
     inputs = params, jax.eval_shape(optimizer.init, params), windows
     program = jax.jit(train, donate_argnums=(0, 1), out_shardings=kept)
     compiled = program.lower(*compilers.placed(inputs, (*kept, on("data")))).compile()
-    return compilers.cost(compiled, 2048**2 // 4)
+    return compilers.cost(compiled, width**2 // 4)
 
 
 _CASES: dict[str, Callable[[str, Factory], Cost]] = {

@@ -1,6 +1,7 @@
 """Tests run on four CPU devices, or where JAX_PLATFORMS says. Promotion is strict."""
 
 import functools
+import importlib
 import os
 
 import jax
@@ -54,3 +55,8 @@ def agghb(stacked):
 @pytest.fixture
 def scale_by_agghb(stacked):
     return functools.partial(agghb_optax.scale_by_agghb, stacked=stacked)
+
+
+# The oldest JAX that we support keeps this one under another name.
+if not hasattr(jax, "enable_x64"):
+    jax.enable_x64 = importlib.import_module("jax.experimental").enable_x64

@@ -59,17 +59,22 @@ def descend(optimizer, params, steps=5, grad=lambda p: p):
     return params, state
 
 
+_LISTENING = []
+
+
+def _listen(event, duration, **_):
+    for seen in _LISTENING if event.endswith("backend_compile_duration") else ():
+        seen.append(event)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
 @contextlib.contextmanager
 def compilations():
     """Collects one entry for each program that XLA compiles."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _LISTENING.append([])
     try:
-        yield seen
+        yield _LISTENING[-1]
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        _LISTENING.pop()

@@ -42,14 +42,46 @@ def test_links(page):
     assert [t for t in targets if not (page.parent / t).exists()] == []
 
 
-@pytest.mark.parametrize("module", [agghb_optax, agghb_optax.theory])
-def test_reference_has_every_name_and_argument(module):
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in module.__all__:
-        assert name in text
-        if inspect.isfunction(function := getattr(module, name)):
-            pattern = r"\b.*?\b".join([name, *inspect.signature(function).parameters])
-            assert re.search(pattern, " ".join(text.split()))
+def undocumented(text):
+    """The public names that this reference lacks, or shows with another signature."""
+    text, missing = " ".join(text.split()), []
+    for module in (agghb_optax, agghb_optax.theory):
+        for name in module.__all__:
+            wanted = f"`{name}`"
+            if inspect.isfunction(function := getattr(module, name)):
+                signature = inspect.signature(function)
+                bare = [
+                    p.replace(annotation=p.empty) for p in signature.parameters.values()
+                ]
+                wanted = name + str(inspect.Signature(bare)).replace("'", '"')
+            if not re.search(rf"(?<!\w){re.escape(wanted)}", text):
+                missing.append(name)
+    return missing
+
+
+def test_reference_has_every_name_and_argument():
+    assert undocumented((ROOT / "docs/api.md").read_text("utf-8")) == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "names"),
+    [
+        (
+            "safe_stepsize(L, betas, weights=None)",
+            "safe_stepsize(L, betas)",
+            ["safe_stepsize"],
+        ),
+        ("(m, decay=0.1)", "(m, decay=0.5)", ["exponential_betas"]),
+        ("None, *, mu)", "None, mu)", ["quadratic_rate"]),
+        ("run(loss, params, optimizer", "run(params, loss, optimizer", ["run"]),
+        ("`AverageState`", "state", ["AverageState"]),
+    ],
+)
+def test_the_check_sees_a_broken_reference(old, new, names):
+    assert (
+        undocumented((ROOT / "docs/api.md").read_text("utf-8").replace(old, new))
+        == names
+    )
 
 
 def test_training_script_resumes_exactly_and_on_fewer_devices(tmp_path):

@@ -64,6 +64,9 @@ def _scan_batches(
         tell = report and functools.partial(jax.debug.callback, report, batch)
         return scan(plan, _take(plan, origin, row), inputs, tell)
 
+    if plan.mesh is None:  # On older JAX, only these shapes keep the caller's mesh.
+        shapes = jax.eval_shape(functools.partial(sketch, plan), origin, inputs)
+        plan = dataclasses.replace(plan, shapes=shapes)
     if batches is None:
         return jax.jit(one)(0, None)
     results = jax.lax.map(lambda xs: one(*xs), (np.arange(len(batches)), batches))

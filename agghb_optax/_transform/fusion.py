@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import export
 
 _MAX_STACK = 8  # XLA does not fuse a concatenation of more operands.
 _MIN_STACK_SIZE = 2**16  # Below this, the stack costs more to compile than it saves.
@@ -18,7 +19,7 @@ def advance_in_place(advance: Advance, buffers: jax.Array, grad: jax.Array) -> A
     plain = functools.partial(_plain, advance)
     # Every platform traces the hint, so it is offered only where it can be traced:
     # at a known size, and where the step leaves the buffers' sharding as it is.
-    if any(map(jax.export.is_symbolic_dim, buffers.shape)):
+    if any(map(export.is_symbolic_dim, buffers.shape)):
         return plain(buffers, grad)
     if jax.typeof(new := plain(buffers, grad)) != jax.typeof(buffers):
         return new

@@ -43,7 +43,7 @@ def test_the_probe_sees_what_a_stack_costs():
 
 def test_a_sharded_training_step_gains_no_collective():
     sgd, *ours = (
-        compiled.training_cost("v5e", chained(OPTIMIZERS[name])).collectives
+        compiled.training_cost("v5e", chained(OPTIMIZERS[name]), 256, 1).collectives
         for name in ("sgd", "AggHB, stacked", "AggHB, unstacked")
     )
     assert 0 < max(ours) <= sgd

@@ -125,6 +125,7 @@ def test_an_infimum_that_is_not_attained(monkeypatch, factorised):
     assert len(stages) == 6
 
 
+@pytest.mark.cpu
 def test_wide_data_stays_sparse():
     data = random_set(20_000, 47_000, 0.0016)
     args = logistic.make_problem(data, "convex").args()

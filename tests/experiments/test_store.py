@@ -136,6 +136,7 @@ def test_format_1_resumes(command, tmp_path, name, missing):
             np.testing.assert_allclose(*pair, rtol=1e-4)
 
 
+@pytest.mark.cpu
 def test_ctrl_c_gives_one_line_and_status_130(tmp_path):
     # A shell's background jobs inherit an ignored SIGINT.
     code = "import runpy, signal; signal.signal(signal.SIGINT, signal.SIG_DFL); "

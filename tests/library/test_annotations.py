@@ -25,6 +25,7 @@ def make_mesh(kind=AxisType.Auto):
 
 
 @pytest.mark.parametrize("m", [3, 4])
+@pytest.mark.cpu
 def test_an_nnx_layer_inside_linen(agghb, stacked, m):
     init = nnx.with_partitioning(nn.initializers.ones, ("x", None))
     layer = nnx.bridge.to_linen(nnx.Linear, 8, 4, use_bias=False, kernel_init=init)
@@ -38,6 +39,7 @@ def test_an_nnx_layer_inside_linen(agghb, stacked, m):
         )
 
 
+@pytest.mark.cpu
 def test_an_nnx_variable_keeps_its_other_metadata():
     with jax.set_mesh(make_mesh()):
         rules = (("rows", "x"),)
@@ -59,6 +61,7 @@ def test_nested_boxes_and_a_box_without_names():
     np.testing.assert_allclose(moved[0].value.value, 0.5)
 
 
+@pytest.mark.cpu
 def test_state_shardings_keeps_all_that_is_said():
     mesh, optimizer = make_mesh(AxisType.Explicit), agghb(lambda _: 0.1)
     host = lambda *names: NamedSharding(mesh, P(*names), memory_kind="pinned_host")
@@ -82,6 +85,7 @@ def test_state_shardings_keeps_all_that_is_said():
 
 @pytest.mark.skipif(not hasattr(nnx, "use_eager_sharding"), reason="only names here")
 @pytest.mark.parametrize("form", ["spec", "sharding", "format"])
+@pytest.mark.cpu
 def test_nnx_takes_more_than_names(form):
     def annotation(*names):
         sharding = NamedSharding(mesh, P(*names))
@@ -110,6 +114,7 @@ class Named:
     axes: tuple = dataclasses.field(metadata={"static": True})
 
 
+@pytest.mark.cpu
 def test_an_unknown_container_needs_separate_buffers(agghb, stacked):
     mesh, optimizer = make_mesh(), agghb(0.5)
 
@@ -142,6 +147,7 @@ def first_update(optimizer, grad):
 
 
 @pytest.mark.parametrize("shape", ["n, 4", "n, n + 1"])
+@pytest.mark.cpu
 def test_export_with_symbolic_shapes(agghb, shape):
     spec = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), "f")
     program = jax.jit(lambda g: first_update(agghb(0.1), g))
@@ -151,6 +157,7 @@ def test_export_with_symbolic_shapes(agghb, shape):
 
 @pytest.mark.parametrize("size", [8, 2**16])
 @pytest.mark.parametrize("specs", [(P("x"), P()), (P(), P("x"))], ids=str)
+@pytest.mark.cpu
 def test_gradient_and_state_sharded_differently(agghb, size, specs):
     optimizer = agghb(0.1)
     with jax.set_mesh(make_mesh(AxisType.Explicit)):

@@ -36,6 +36,7 @@ def through_flax(tree, target, folder):
     [(4, P("x")), (2, P(None, "x"))],
     ids=["same mesh", "other mesh"],
 )
+@pytest.mark.cpu
 def test_resuming_is_bit_exact(agghb, stacked, tmp_path, through, devices, spec):
     optimizer = agghb(optax.linear_schedule(0.1, 0.01, 8))
     values = np.random.default_rng(0).normal(size=(8, 4))

@@ -9,6 +9,8 @@ from oracle import make_step
 
 from agghb_optax import ScaleByAggHBState, agghb, run, sweep
 
+pytestmark = pytest.mark.cpu
+
 
 def temporary_leaves(optimizer, dtype="float32", wrap=lambda step: step, side=512):
     """The donated step's scratch memory, in float32 copies of one parameter."""
@@ -33,7 +35,9 @@ def test_no_copy_of_the_state(agghb, m, dtype):
     [
         lambda agghb: agghb(0.1),
         lambda agghb: agghb(0.1, (0.9, 0.9, 0.9)),
-        lambda agghb: agghb(0.1, accumulator_dtype="bfloat16"),
+        pytest.param(
+            lambda agghb: agghb(0.1, accumulator_dtype="bfloat16"), id="bfloat16"
+        ),
         lambda agghb: agghb(optax.linear_schedule(0.1, 0, 10), weights=(1, 0, 3)),
         lambda agghb: optax.inject_hyperparams(agghb)(0.1, np.array([0, 0.9, 0.99])),
     ],

@@ -10,6 +10,7 @@ from oracle import COLLECTIVE, descend, make_step, numpy_iterates
 
 from agghb_optax import agghb
 
+pytestmark = pytest.mark.cpu
 SHAPE = (512, 512)
 BETAS = (0.0, 0.9, 0.99)
 

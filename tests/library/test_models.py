@@ -21,6 +21,7 @@ from agghb_optax import run, state_shardings
 pytestmark = pytest.mark.usefixtures("lenient")
 
 X = np.random.default_rng(0).normal(size=(16, 8)).astype("f")
+SHARDS_EAGERLY = hasattr(nnx, "use_eager_sharding")  # Older Flax only keeps the names.
 SGD = optax.sgd(0.1, 0.9)
 
 
@@ -54,6 +55,11 @@ def train_nnx(tx, names, **metadata):
     init = nnx.with_partitioning(nnx.initializers.ones_init(), names, **metadata)
     model = nnx.Linear(8, 8, kernel_init=init, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    for part in () if SHARDS_EAGERLY else (model, optimizer):
+        state = nnx.state(part)
+        specs = jax.tree.leaves(nnx.get_partition_spec(state))
+        arrays, structure = jax.tree.flatten(state)
+        nnx.update(part, structure.unflatten(jax.device_put(arrays, specs)))
 
     @nnx.jit
     def step(model, optimizer):
@@ -70,6 +76,7 @@ def train_nnx(tx, names, **metadata):
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.parametrize("names", [("model", None), (None, "model")], ids=str)
+@pytest.mark.cpu
 def test_nnx_optimizer(like_sgd, axis, kind, m, names):
     with jax.set_mesh(mesh := make_mesh(kind)):
         model, optimizer = train_nnx(like_sgd(m), names)
@@ -82,6 +89,8 @@ def test_nnx_optimizer(like_sgd, axis, kind, m, names):
     assert names_of(model.kernel) == names
 
 
+@pytest.mark.skipif(not SHARDS_EAGERLY, reason="a later feature")
+@pytest.mark.cpu
 def test_nnx_optimizer_sharding_metadata(agghb, stacked):
     with jax.set_mesh(make_mesh()):
         param = nnx.Param(jnp.ones((8, 8)), optimizer_sharding=("model", None))
@@ -90,6 +99,7 @@ def test_nnx_optimizer_sharding_metadata(agghb, stacked):
     assert buffers.addressable_shards[0].data.shape == (3,) * stacked + (2, 8)
 
 
+@pytest.mark.cpu
 def test_nnx_state_with_plain_optax_calls(like_sgd, axis):
     with jax.set_mesh(make_mesh()):
         params = nnx.state(train_nnx(SGD, ("model", None))[0], nnx.Param)
@@ -101,6 +111,7 @@ def test_nnx_state_with_plain_optax_calls(like_sgd, axis):
 
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.parametrize("box", [nn.with_partitioning, nn.with_logical_partitioning])
+@pytest.mark.cpu
 def test_linen_train_state(like_sgd, axis, m, box):
     mesh = make_mesh()
     model = nn.Dense(
@@ -148,6 +159,7 @@ def test_equinox(like_sgd):
     chex.assert_trees_all_close(train(like_sgd(3)), train(SGD), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.cpu
 def test_flax_is_not_imported():
     code = "import sys, agghb_optax; agghb_optax.agghb(1).init(1.0)\n"
     code += "print('flax' in sys.modules)"

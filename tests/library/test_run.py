@@ -90,6 +90,7 @@ def test_mixed_tree(lenient, optimizer):
     assert result.grad_norm[0] == pytest.approx(12**0.5)
 
 
+@pytest.mark.cpu
 def test_one_gradient_a_step():
     calls = []
 
@@ -141,6 +142,7 @@ def test_infinite_parameter_is_flagged_though_the_loss_is_finite():
     assert result.diverged
 
 
+@pytest.mark.cpu
 def test_memory_does_not_grow_with_the_steps():
     def size(steps):
         program = lambda x: run(jnp.sum, x, OPTIMIZER, steps, record_every=steps // 10)
@@ -192,6 +194,7 @@ def test_progress_does_not_depend_on_the_records():
     assert seen[-1] == (1005, 1005)
 
 
+@pytest.mark.cpu
 def test_under_jit_and_grad(x64):
     def final(rate, x):
         result = run(bowl, x, agghb(rate), 11, record_every=4, progress=lambda *_: None)

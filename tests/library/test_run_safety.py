@@ -72,6 +72,7 @@ def test_compiles_again_exactly_when_the_loss_changes(name, bound):
     np.testing.assert_allclose(call().params, 1 - 0.2 / 3)
 
 
+@pytest.mark.cpu
 def test_optimizers_records_and_callbacks_are_never_stale():
     problem = Problem()
     make = lambda rate: optax.sgd(lambda k: rate * problem.number)
@@ -121,6 +122,7 @@ def test_results_do_not_depend_on_the_pieces(monkeypatch, every):
     chex.assert_trees_all_close(jax.jit(call)(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.cpu
 def test_ctrl_c_ends_a_run_that_would_take_hours():
     code = """if True:
         import signal, jax, jax.numpy as jnp
@@ -156,6 +158,7 @@ def test_progress_is_plain_python():
 
 
 @pytest.mark.parametrize("transform", ["jit", "vmap", "grad"])
+@pytest.mark.cpu
 def test_a_traced_value_in_a_closure_gives_one_scan(transform):
     seen = []
     report = lambda *counts: seen.append(counts)
@@ -197,6 +200,7 @@ def test_nnx_models():
 
 @pytest.mark.parametrize("batch_size", [None, 3])
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.cpu
 def test_rates_sharded_on_an_explicit_mesh(batch_size, wrap):
     def best(rates):
         result = sweep(bowl, jnp.ones(2), agghb, rates, 1, batch_size=batch_size)
@@ -213,6 +217,7 @@ def test_rates_sharded_on_an_explicit_mesh(batch_size, wrap):
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-9])
+@pytest.mark.cpu
 def test_a_run_on_each_device_of_a_shard_map(tolerance):
     mesh = jax.sharding.Mesh(jax.devices(), "x")
     one = lambda x: run(

@@ -20,6 +20,7 @@ from oracle import COLLECTIVE, descend, make_step, numpy_iterates
 
 from agghb_optax import agghb, run, state_shardings
 
+pytestmark = pytest.mark.cpu
 PARAMS = {"w": np.arange(32, dtype="f").reshape(8, 4), "b": np.ones(4, "f")}
 SPECS = {"w": P("x", "y"), "b": P()}
 

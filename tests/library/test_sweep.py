@@ -32,6 +32,7 @@ def test_pytree_of_hyperparameters_matches_numpy(x64):
 @pytest.mark.parametrize(
     ("devices", "batch_size"), [(0, None), (0, 3), (0, 99), (4, None), (3, 2), (1, 1)]
 )
+@pytest.mark.cpu
 def test_every_layout_equals_single_runs(x64, devices, batch_size):
     options = {"args": (np.ones(2),), "key": jax.random.key(0), "record_every": 30}
     seen = []
@@ -57,6 +58,7 @@ def test_every_layout_equals_single_runs(x64, devices, batch_size):
 
 
 @pytest.mark.parametrize("runs", [2, 5, 8])
+@pytest.mark.cpu
 def test_runs_are_spread_over_the_devices(runs):
     where = lambda x, _: jax.lax.axis_index("agghb_runs")
     rates = jnp.full(runs, 0.1)
@@ -64,6 +66,7 @@ def test_runs_are_spread_over_the_devices(runs):
     assert np.bincount(result.records[:, 0]).max() == -(-runs // 4)
 
 
+@pytest.mark.cpu
 def test_batches_cap_the_memory():
     def scratch(batch_size):
         loss = lambda x, data: jnp.sum(jnp.tanh(data @ x) ** 2)

@@ -62,6 +62,7 @@ def test_each_run_of_a_sweep_stops_by_itself(wrap, options):
 
 
 @both_ways
+@pytest.mark.cpu
 def test_the_work_ends_once_all_have_stopped_or_diverged(wrap):
     calls, seen = [], []
 
