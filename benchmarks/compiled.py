@@ -28,6 +28,10 @@ OPTIMIZERS: dict[str, Factory] = {
     "AggHB, unstacked, no zero beta": functools.partial(
         agghb, betas=PAPER_BETAS, stacked=False
     ),
+    "RMS scaling, then AggHB, unstacked": lambda rate: optax.chain(
+        optax.scale_by_rms(0.999, eps_in_sqrt=False, bias_correction=True),
+        agghb(rate, stacked=False),
+    ),
 }
 MATRIX, VECTOR = (8192, 8192), (2**26,)
 SIZE = math.prod(MATRIX)
@@ -63,7 +67,7 @@ def training_cost(
     width: int = 1024,
     depth: int = 2,
 ) -> Cost:
-    """A transformer, by default of 17M weights, each sharded both ways over a 2 × 2 slice."""
+    """A transformer of 17M weights by default, sharded both ways over 2 × 2 chips."""
     mesh = jax.sharding.Mesh(
         np.reshape(compilers.devices(target), (2, 2)), ("data", "model")
     )  # type: ignore

@@ -3,6 +3,7 @@
 import inspect
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -99,6 +100,11 @@ def test_training_script_resumes_exactly_and_on_fewer_devices(tmp_path):
     whole, resumed, moved = train(4), train(4), train(1)
     assert resumed[1] == moved[1] == "resumed at step 100"
     assert resumed[2:] == whole[2:]
+
+
+def test_the_image_example_shows_its_win(lenient, capsys):
+    runpy.run_path(str(ROOT / "examples/fit_image.py"), run_name="__main__")
+    assert float(capsys.readouterr().out.split()[-1]) < 0.95
 
 
 @pytest.mark.install

@@ -195,11 +195,16 @@ def _overview_figure(winners: dict[str, dict[str, Result]]) -> Figure:
 
 
 def _curves_figure(winners: dict[str, dict[str, Result]]) -> Figure:
+    """The advised setting, tuned Adam, and the best other rival."""
     columns = min(3, len(winners))
     figure, axes = panels(-(-len(winners) // columns), columns)
-    shown = {_ADVISED: "-", "Adam": "--", "AdEMAMix": ":", "HB": "-."}
     for ax, (task, own) in zip(axes.flat, winners.items(), strict=False):
-        for family, dashes in shown.items():
+        rivals = [
+            family for family in own if family != "Adam" and "AggHB" not in family
+        ]
+        best = analysis.best([own[family] for family in rivals])
+        other = next(family for family in rivals if own[family] is best)
+        for family, dashes in ((_ADVISED, "-"), ("Adam", "--"), (other, ":")):
             steps, test = (
                 own[family].values["steps"][1:],
                 analysis.scores(own[family], "test")[:, 1:],

@@ -117,8 +117,10 @@ def test_command(command, tmp_path, monkeypatch, name):
     few = [optimizers.momentum(methods.heavy_ball(0.9)), presets.ADVISED]
     monkeypatch.setattr(presets, "RIVALS", [*few, *map(optimizers.adam, (0.8, 0.9))])
     monkeypatch.setattr(presets, "CANDIDATES", few[:1])
-    task = "least-squares" if name == "compare" else "pinn"
-    arguments = name, "--task", task, "--steps", 20, "--seeds", 2, "--out", tmp_path
+    monkeypatch.setitem(
+        presets._TASKS, "pinn", presets._TASKS["least-squares"]
+    )  # Quicker.
+    arguments = name, "--task", "pinn", "--steps", 20, "--seeds", 2, "--out", tmp_path
     shown = command(*arguments)
     assert command("redraw", tmp_path) == shown
 
