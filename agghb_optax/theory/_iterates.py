@@ -172,6 +172,8 @@ def _add(total: jax.Array, term: jax.Array, count: jax.Array) -> jax.Array:
     Here a tenth of a unit moves the total by a whole one, on a tenth of the counts.
     Unlike a compensated sum, that needs no second array in the state.
     """
+    if jnp.finfo(total.dtype).bits > 32:  # No count is large enough to stall float64.
+        return total + term
     if jnp.iscomplexobj(total):
         parts = (_add(part(total), part(term), count) for part in (jnp.real, jnp.imag))
         return jax.lax.complex(*parts)

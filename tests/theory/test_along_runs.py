@@ -162,7 +162,7 @@ def test_average_does_not_stall_far_from_the_origin(unit):
 
 def test_average_can_be_differentiated():
     optimizer = optax.chain(optax.sgd(0.5), theory.average_iterates())
-    slope = jax.grad(lambda x: descend(optimizer, x, 2)[1][1].average)(0.7)
+    slope = jax.grad(lambda x: descend(optimizer, x, 2)[1][1].average)(jnp.float32(0.7))
     assert slope == pytest.approx((1 + 0.5 + 0.25) / 3)
 
 
