@@ -54,7 +54,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         [
             [
                 family,
-                *(_spread(own[family], "over_adam", ".2f") for own in best.values()),
+                *(_ratio(own[family]) for own in best.values()),
             ]
             for family in next(iter(best.values()))
         ],
@@ -139,8 +139,11 @@ def _row(result: Result, adam: Result) -> Row:
     }
 
 
-def _spread(row: Row, key: str, form: str) -> str:
-    return analysis.spread(row, key, form if row[key] < 100 else ".0f")
+def _ratio(row: Row) -> str:
+    """Two decimals, or more where those would show fewer than two digits."""
+    small = 0 < row["over_adam"] < 0.1
+    decimals = 1 - int(np.floor(np.log10(row["over_adam"]))) if small else 2
+    return analysis.spread(row, "over_adam", f".{decimals}f")
 
 
 def _details(rows: Sequence[Row]) -> str:
@@ -154,7 +157,7 @@ def _details(rows: Sequence[Row]) -> str:
                 row["method"],
                 f"{row['learning_rate']:.2g}{'†' * row['at_grid_edge']}",
                 str(row["rates"]),
-                *(_spread(row, key, ".3g") for key in columns),
+                *(analysis.spread(row, key, ".3g") for key in columns),
                 "never"
                 if np.isnan(row["steps_to_adam"])
                 else f"{row['steps_to_adam']:.0f}",
@@ -185,7 +188,7 @@ def _overview_figure(winners: dict[str, dict[str, Result]]) -> Figure:
         ax.set_xticks([1 / edge, 1, edge], [f"{1 / edge:.2g}", "1", f"{edge:g}"])
         ax.minorticks_off()
         ax.axvline(1, color="black", linewidth=0.8)
-        ax.set_title(f"{task}\nadvised: {ratios[_ADVISED].mean():.2f}", fontsize=10)
+        ax.set_title(f"{task}\nadvised: {ratios[_ADVISED].mean():.2g}", fontsize=10)
         ax.set_yticks(range(len(own)), list(own))
     axes[0].invert_yaxis()
     figure.supxlabel(
