@@ -64,6 +64,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         *[_NOISY] * any(run.key.startswith("noisy") for run in runs),
         save_figure(folder, "bounds", _bounds_figure(runs)),
         shown,
+        "An error below about 1e-15, or 1e-6 in float32, is rounding.",
         "## Exact rates on quadratics",
         "The betas are fixed, and the learning rate is the best one for each κ.",
         save_figure(folder, "quadratic", _quadratic_figure(quadratic)),
