@@ -51,6 +51,22 @@ def test_evidence_has_every_budget():
     assert evidence == "1 steps: 2–1–0; 3 steps: 2–1–0; 10 steps: 2–1–0"
 
 
+def test_a_tie_is_a_few_percent():
+    assert [claims.compare(x, [1.0], 0) for x in (0.94, 0.96, 1.04, 1.06)] == [
+        "win",
+        "tie",
+        "tie",
+        "loss",
+    ]
+
+
+def test_an_early_rise_is_not_erratic():
+    made = result([0.1] * 4)
+    made.values.update(steps=np.arange(33), loss=made.values["loss"].repeat(3, axis=-1))
+    made.values["loss"][0, 1, 2] = made.values["loss"][1, 1, 3] = 0.6
+    assert [run.erratic for run in tuning.tune(made)] == [False, True, False, False]
+
+
 def test_a_diverged_method_loses():
     assert claims.compare(math.nan, [1.0], 0) == "loss"
     assert claims.compare(1.0, [math.nan, 2.0], 0) == "win"

@@ -146,3 +146,7 @@ def test_a_cut_last_line_gets_a_warning(tmp_path, ending, is_cut):
         files.read(write(tmp_path, DENSE + ending)).warnings
         == (text.CUT_SHORT,) * is_cut
     )
+
+
+def test_among_a_few_sparse_lines_the_last_may_be_the_shortest(tmp_path):
+    assert not files.read(write(tmp_path, "1 3:1\n0 4:1\n1 5:1\n0 1:1")).warnings

@@ -1,5 +1,6 @@
 """The problems and their optima, against NumPy, scikit-learn and reference values."""
 
+import dataclasses
 import json
 
 import jax
@@ -123,6 +124,15 @@ def test_an_infimum_that_is_not_attained(monkeypatch, factorised):
     assert 1e-6 < early.value - infimum <= early.accuracy
     assert "out of budget" in early.solver
     assert len(stages) == 6
+
+
+def test_with_a_ridge_the_solvers_accuracy_is_a_bound(monkeypatch):
+    problem = logistic.make_problem(random_set(300, 10, 0.5), "strongly-convex")
+    problem = dataclasses.replace(problem, l2=problem.L0)
+    least = optimum.solve(problem).value
+    monkeypatch.setattr(optimum, "SECONDS", 1e-9)
+    early = optimum.solve(problem)
+    assert 0 < early.value - least <= early.accuracy < 3 * (early.value - least)
 
 
 @pytest.mark.cpu

@@ -112,3 +112,8 @@ def test_refusal_names_the_place(tmp_path, name):
     content, label, cause = BAD[name]
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content, label)
+
+
+@pytest.mark.parametrize("text", ["y;a\n1;1,234\n0;2\n", "y,a\n1,1.234\n0,2\n"])
+def test_with_no_other_sign_the_delimiter_says_which_mark_is_decimal(tmp_path, text):
+    assert read(tmp_path, text).features.data.tolist() == [1.234, 2]

@@ -51,6 +51,14 @@ def test_an_nnx_variable_keeps_its_other_metadata():
     assert box.tag == 7
 
 
+@pytest.mark.parametrize("names", [["x"], "x"], ids=repr)
+def test_names_in_a_list_or_a_string(names):
+    param = nnx.Param(jnp.ones(4))
+    key = "out_sharding" if hasattr(nnx, "use_eager_sharding") else "sharding_names"
+    param = param.replace(jnp.ones(4), **{key: names})
+    assert agghb(0.1).init(param)[0].momentum.get_metadata()[key] == (None, "x")
+
+
 def test_nested_boxes_and_a_box_without_names():
     inner = nn.Partitioned(jnp.ones((2, 2)), ("x", None))
     params = [nn.Partitioned(inner, (None, "y")), nn.Partitioned(jnp.ones(2), None)]

@@ -136,6 +136,20 @@ def test_divergence_is_flagged(steps):
     assert result.diverged
 
 
+@pytest.mark.parametrize(
+    ("first", "rise", "expected"),
+    [(0, 9e5, False), (0, 2e6, True), (-10, 9e6, False), (-10, 2e7, True)],
+)
+def test_where_a_finite_loss_counts_as_diverged(first, rise, expected):
+    assert run(jnp.sum, float(first), optax.scale(rise), 1).diverged == expected
+
+
+def test_a_record_that_was_not_finite_is_flagged_though_the_run_recovers():
+    loss = lambda x: x + jnp.where(x == -1, jnp.inf, 0)
+    result = run(loss, 0.0, optax.sgd(1.0), 3)
+    assert (result.loss[-1], result.diverged) == (-3, True)
+
+
 def test_infinite_parameter_is_flagged_though_the_loss_is_finite():
     result = run(jnp.tanh, 0.0, optax.scale(-jnp.inf), 1)
     assert np.isfinite(result.loss).all()
@@ -215,6 +229,8 @@ def test_under_jit_and_grad(x64):
     [
         {"num_steps": -1},
         {"num_steps": 2.5},
+        {"num_steps": True},
+        {"num_steps": 2**31},
         {"num_steps": float("inf")},
         {"record_every": 0},
         {"start_step": -1},

@@ -21,7 +21,7 @@ from agghb_optax import agghb, run, sweep
 from agghb_optax._trajectory import loop
 
 pytestmark = pytest.mark.usefixtures("lenient")
-OPTIMIZER = agghb(0.1)
+OPTIMIZER, DESCENT = agghb(0.1), optax.sgd(1.0)
 
 
 def bowl(x):
@@ -100,6 +100,12 @@ def test_a_dropped_loss_frees_its_data(bound, many):
     data = trial()
     gc.collect()
     assert data() is None
+
+
+def test_another_record_every_compiles_again():
+    for every, steps in ((2, [0, 2, 4]), (3, [0, 3, 4])):
+        result = run(jnp.sum, 0.0, DESCENT, 4, record_every=every)
+        np.testing.assert_array_equal(-result.loss, steps)
 
 
 def test_the_callers_arrays_stay_valid():

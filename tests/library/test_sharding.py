@@ -160,6 +160,12 @@ def test_state_shardings_takes_no_buffer_index_for_a_parameters():
     assert found[0].momentum == (None, specs, specs)
 
 
+def test_state_shardings_replicates_what_has_another_shape():
+    factored = optax.scale_by_factored_rms(min_dim_size_to_factor=2)
+    specs = state_shardings(factored, PARAMS, SPECS)
+    assert specs.v_row["w"] == specs.v_col["w"] == P()
+
+
 def test_two_processes_train_like_one():
     def launch(count):
         with socket.socket() as probe:

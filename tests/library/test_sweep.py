@@ -102,6 +102,7 @@ def test_best_run():
     assert result.best_index(np.arange(7, 0, -1)) == 6
     with pytest.raises(ValueError, match="each of the 7 runs"):
         result.best_index(result.loss)
+    assert result.select(-7).loss[-1] == result.loss[0, -1]
     with pytest.raises(IndexError, match="7"):
         result.select(7)
     with pytest.raises(ValueError, match="sweep"):

@@ -142,6 +142,7 @@ def test_traced_hyperparameters_pass_through(agghb):
 
 def test_exponential_betas():
     assert exponential_betas(1) == (0.0,)
+    assert exponential_betas(2, decay=1) == (0.0, 0.0)
     assert exponential_betas(3, decay=0.5) == (0.0, 0.5, 0.75)
     traced = jax.jit(lambda decay: exponential_betas(3, decay))(0.5)
     np.testing.assert_array_equal(traced, (0.0, 0.5, 0.75))

@@ -237,3 +237,10 @@ def test_a_typed_key_has_no_gradient(agghb):
         assert not np.any(updates["key"])
         chex.assert_trees_all_equal_shapes_and_dtypes(after, state)
     assert run(loss, params, optimizer, 2).params["key"] == params["key"]
+
+
+def test_a_float0_gradient_leaves_a_float_parameter_alone(agghb):
+    optimizer, x = agghb(0.1), jnp.ones(2)
+    _, before = optimizer.update(x, optimizer.init(x))
+    update, after = optimizer.update(np.zeros(2, jax.dtypes.float0), before)
+    chex.assert_trees_all_equal((update, after), (0 * x, before))

@@ -274,3 +274,16 @@ def test_no_steps_reach_the_floor():
     for share in (1, 0.5):
         with pytest.raises(ValueError, match=r"floor.*smaller learning rate"):
             guarantee.steps(share * guarantee.floor)
+
+
+def test_conditions_and_arguments_at_their_edges():
+    setting = 1, 1 / 64, (0.0, 0.9375), (1, 0)  # 2 * mu * D / (1 - max beta) = mu / 2.
+    known = {"distance": 1, "theorem": "paper"}
+    assert theory.convex_guarantee(*setting, mu=1, **known).holds
+    (violation,) = theory.convex_guarantee(
+        1, 3 / 64, *setting[2:], mu=1, **known
+    ).violations
+    assert violation.endswith("it is 1.5")
+    guarantee = theory.convex_guarantee(1, 0.01, PAPER, distance=1)
+    assert [guarantee.steps(guarantee.bound(K)) for K in (4, 5, 6)] == [4, 5, 6]
+    assert theory.stepsize_from_sgd(0.1, 0, (0.5,)) == close(0.05)
