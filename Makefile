@@ -6,6 +6,7 @@ ACCELERATOR ?=
 ENV = .venv$(ACCELERATOR:%=-%)
 PLATFORM = $(if $(ACCELERATOR),$(if $(filter tpu,$(ACCELERATOR)),tpu,cuda),cpu)
 RUN = JAX_PLATFORMS=$(PLATFORM) $(<D)/bin/python -m
+PARALLEL = -n 2 --dist worksteal
 # The TPU compiler needs no network, and gets none where the system allows that.
 COMPILE = TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu \
 	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(<D)/bin/python -m
@@ -19,11 +20,11 @@ experiments: $(ENV)-experiments/installed
 	$(RUN) experiments $(ARGS)
 
 test: $(ENV)-dev/installed
-	$(RUN) pytest -n $(if $(ACCELERATOR),0,2) $(ARGS)
+	$(RUN) pytest $(if $(ACCELERATOR),,$(PARALLEL)) $(ARGS)
 
 # The CPU compiler of this JAX copies bfloat16 buffers, which costs only time.
 test-oldest: $(ENV)-oldest/installed
-	$(RUN) pytest -n 2 agghb_optax tests/library tests/theory \
+	$(RUN) pytest $(PARALLEL) agghb_optax tests/library tests/theory \
 		-k 'not (no_copy and bfloat16)' $(ARGS)
 
 lint: $(ENV)-dev/installed

@@ -85,6 +85,7 @@ def test_the_check_sees_a_broken_reference(old, new, names):
     )
 
 
+@pytest.mark.slow
 def test_training_script_resumes_exactly_and_on_fewer_devices(tmp_path):
     def train(devices):
         env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}

@@ -135,6 +135,7 @@ def test_demo(command, tmp_path):
         assert float(row["error"]) < 0.1
 
 
+@pytest.mark.slow
 def test_paper(command, data_dir, tmp_path):
     command("paper", "--data-dir", data_dir, "--steps", 10, "--out", tmp_path)
     found = {(row["dataset"], row["problem"], row["method"]) for row in rows(tmp_path)}
@@ -145,12 +146,13 @@ def test_paper(command, data_dir, tmp_path):
 
 
 @pytest.mark.parametrize("precision", [[], ["--float32"]], ids=str)
+@pytest.mark.slow
 def test_theory(command, tmp_path, precision):
     command("theory", "--steps", 500, *precision, "--out", tmp_path)
     assert len(rows(tmp_path)) == 9
-    assert all(
-        0 < float(r["error"]) < float(r["bound"]) for r in rows(tmp_path, "curves.csv")
-    )
+    rounding = 1e-6 if precision else 0  # The last iterate's error gets that small.
+    for row in rows(tmp_path, "curves.csv"):
+        assert -rounding < float(row["error"]) < float(row["bound"]), row
     assert_figures(tmp_path, "bounds", "quadratic")
     values = store.load(tmp_path)[1][3].values
     root = np.sqrt(values["kappa"])
@@ -159,6 +161,7 @@ def test_theory(command, tmp_path, precision):
     np.testing.assert_allclose(plateau, 0.9**0.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_network(command, tmp_path):
     command("network", "--steps", 10, "--seeds", 2, "--out", tmp_path)
     assert_figures(tmp_path, "training", "learning-rates")

@@ -147,6 +147,7 @@ def test_wide_data_stays_sparse():
 
 
 @pytest.mark.parametrize("name", ["a9a", "madelon", "australian"])
+@pytest.mark.slow
 def test_reference_values(data_dir, name):
     if not (data_dir / "reference.json").exists():
         pytest.skip("AGGHB_DATA_DIR has no reference.json")

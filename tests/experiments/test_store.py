@@ -120,6 +120,7 @@ def test_a_full_disk_is_named(arguments, refusal, tmp_path, monkeypatch):
     ("name", "missing"),
     [("demo", "convex"), ("theory", "convex"), ("network", "classifier-Adam")],
 )
+@pytest.mark.slow
 def test_format_1_resumes(command, tmp_path, name, missing):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     (folder / f"runs/{missing}.npz").unlink()

@@ -92,6 +92,7 @@ def plain_loop(optimizer, x, names=()):
 
 
 @pytest.mark.parametrize("name", sorted(OPTIMIZERS.keys() - {"sophia"}))
+@pytest.mark.slow
 def test_equals_the_plain_loop(name):
     optimizer = OPTIMIZERS[name]()
     expected, _ = plain_loop(optimizer, jnp.asarray(X0), NEED_THE_LOSS.get(name, ()))
