@@ -196,7 +196,7 @@ def test_a_schedule_of_vectors_is_refused(agghb, rate):
         optax.inject_hyperparams(agghb)(lambda _: rate),
     ):
         with pytest.raises(ValueError, match=r"^learning_rate"):
-            descend(optimizer, X0, 1)
+            descend(optimizer, jnp.ones(3), 1)
 
 
 def test_a_schedule_may_return_one_number_in_a_vector(agghb):
