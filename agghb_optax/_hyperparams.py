@@ -53,8 +53,7 @@ def power_weights(betas: Vector, power: chex.Numeric = 0.5) -> tuple[chex.Numeri
     """
     vector, _ = check_buffers(betas, None)
     if not is_traced(power):
-        if (power := check_number("power", power)) < 0:
-            raise ValueError(f"power must not be negative, got {power}")
+        power = non_negative("power", power)
     elif getattr(power, "shape", None) != ():
         raise ValueError(f"power must be one finite number, got {power!r}")
     if is_traced((vector, power)):
@@ -87,6 +86,13 @@ def check_number(name: str, value: Any) -> float:
     if number.ndim != 0 or not math.isfinite(number):
         raise ValueError(f"{name} must be one finite number, got {value!r}")
     return float(number)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """Returns a finite number that is zero or more."""
+    if (number := check_number(name, value)) < 0:
+        raise ValueError(f"{name} must not be negative, got {value!r}")
+    return number
 
 
 def check_learning_rate(value: Any) -> Any:

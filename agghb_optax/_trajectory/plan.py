@@ -12,7 +12,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 
 from agghb_optax._dtypes import is_inexact
-from agghb_optax._hyperparams import check_count, check_number, is_traced
+from agghb_optax._hyperparams import check_count, is_traced, non_negative
 
 AXIS = "agghb_runs"
 REPORTS = 100  # Progress reports a run. Each is a round trip to the host.
@@ -115,9 +115,7 @@ def make_inputs(args: Any, key: Any, start_step: Any, tolerance: Any) -> Inputs:
     else:
         start_step = np.int32(check_count("start_step", start_step, minimum=0))
     if tolerance is not None and (not is_traced(tolerance) or np.shape(tolerance)):
-        tolerance = check_number("tolerance", tolerance)
-        if tolerance < 0:
-            raise ValueError(f"tolerance must not be negative, got {tolerance}")
+        tolerance = non_negative("tolerance", tolerance)
     return Inputs(tuple(args), key, start_step, tolerance)
 
 

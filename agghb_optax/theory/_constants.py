@@ -5,7 +5,13 @@ import math
 
 import numpy as np
 
-from agghb_optax._hyperparams import Vector, check_buffers, check_number, is_traced
+from agghb_optax._hyperparams import (
+    Vector,
+    check_buffers,
+    check_number,
+    is_traced,
+    non_negative,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,13 +81,6 @@ def positive(name: str, value: float) -> float:
     """Returns a finite number above zero."""
     if (number := check_number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, got {value!r}")
-    return number
-
-
-def non_negative(name: str, value: float) -> float:
-    """Returns a finite number that is zero or more."""
-    if (number := check_number(name, value)) < 0:
-        raise ValueError(f"{name} must not be negative, got {value!r}")
     return number
 
 

@@ -13,8 +13,8 @@ from agghb_optax._hyperparams import (
     check_buffers,
     check_learning_rate,
     is_traced,
+    non_negative,
 )
-from agghb_optax.theory._constants import non_negative
 
 
 def virtual_iterate(

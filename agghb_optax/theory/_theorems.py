@@ -5,12 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from agghb_optax._hyperparams import Vector
+from agghb_optax._hyperparams import Vector, non_negative
 from agghb_optax.theory._constants import (
     buffer_steps,
     constants,
     curvatures,
-    non_negative,
     positive,
 )
 from agghb_optax.theory._guarantees import Guarantee, LinearGuarantee, NoisyGuarantee
