@@ -4,21 +4,31 @@ from agghb_optax import theory
 from agghb_optax._hyperparams import exponential_betas, power_weights
 from agghb_optax._trajectory import Trajectory, run, sweep
 from agghb_optax._transform import (
+    AggMuonState,
+    ScaleByAggAdamState,
     ScaleByAggHBState,
     UnstackedAggHBState,
+    aggadam,
     agghb,
+    aggmuon,
+    scale_by_aggadam,
     scale_by_agghb,
     state_shardings,
 )
 
 __all__ = [
+    "AggMuonState",
+    "ScaleByAggAdamState",
     "ScaleByAggHBState",
     "Trajectory",
     "UnstackedAggHBState",
+    "aggadam",
     "agghb",
+    "aggmuon",
     "exponential_betas",
     "power_weights",
     "run",
+    "scale_by_aggadam",
     "scale_by_agghb",
     "state_shardings",
     "sweep",

@@ -52,10 +52,7 @@ def power_weights(betas: Vector, power: chex.Numeric = 0.5) -> tuple[chex.Numeri
         (1.0, 0.5, 0.25)
     """
     vector, _ = check_buffers(betas, None)
-    if not is_traced(power):
-        power = non_negative("power", power)
-    elif getattr(power, "shape", None) != ():
-        raise ValueError(f"power must be one finite number, got {power!r}")
+    power = traceable("power", power)
     if is_traced((vector, power)):
         with jax.numpy_dtype_promotion("standard"):
             return tuple(jnp.asarray(1 - vector, float) ** power)
@@ -95,25 +92,49 @@ def non_negative(name: str, value: Any) -> float:
     return number
 
 
+def traceable(name: str, value: Any) -> Any:
+    """Returns a traced scalar as it is, and otherwise what `non_negative` does."""
+    if not is_traced(value):
+        return non_negative(name, value)
+    if getattr(value, "shape", None) != ():
+        raise ValueError(f"{name} must be one finite number, got {value!r}")
+    return value
+
+
 def check_learning_rate(value: Any) -> Any:
     """Returns a number as a float, and a schedule that checks what it returns."""
     if callable(value):
-        return lambda count: _scalar_rate(_squeezed(value(count)))
-    value = _scalar_rate(value)
+        return check_schedule("learning_rate", value)
+    value = _scalar("learning_rate", value)
     return value if is_traced(value) else check_number("learning_rate", value)
+
+
+def check_schedule(name: str, schedule: Any) -> Any:
+    """Returns a schedule that checks what it returns."""
+    return lambda count: _scalar(name, _squeezed(schedule(count)))
+
+
+def check_b2(value: Any, betas: Vector) -> Any:
+    """Returns a second moment's decay that is slow enough for these betas."""
+    if is_traced(b2 := traceable("b2", value)):
+        return b2
+    if b2 >= 1:
+        raise ValueError(f"b2 must be below 1, got {value!r}{_rounding_hint(value)}")
+    largest = _vector("betas", betas)[1].max(initial=0)
+    if largest > 0 and b2 <= largest**2:
+        raise ValueError(
+            f"b2={b2:g} is too small for a beta of {largest:g}, as the step after a "
+            f"rare gradient would never shrink: raise b2 above {largest**2:g}, or "
+            f"lower the largest beta below {math.sqrt(b2):g}"
+        )
+    return b2
 
 
 def check_buffers(betas: Vector, weights: Vector | None) -> tuple[Any, Any]:
     """Returns betas and weights as vectors: NumPy float64, or JAX if traced."""
     beta_vector, known = _vector("betas", betas)
     if not np.all((known >= 0) & (known < 1)):
-        hint = ""
-        half = isinstance(betas, jax.Array | np.ndarray) and betas.itemsize == 2
-        if half and np.any(known == 1):
-            hint = (
-                ". Half precision rounds a beta near 1 to 1: give "
-                "optax.inject_hyperparams hyperparam_dtype=jnp.float32"
-            )
+        hint = _rounding_hint(betas)
         raise ValueError(f"betas must each be in [0, 1), got {betas!r}{hint}")
     m = len(beta_vector)
     if weights is None:
@@ -133,13 +154,24 @@ def _squeezed(value: Any) -> Any:
     return value[0] if getattr(value, "shape", None) == (1,) else value
 
 
-def _scalar_rate(value: Any) -> Any:
+def _scalar(name: str, value: Any) -> Any:
     if isinstance(value, tuple | list) or getattr(value, "ndim", 0) != 0:
+        hint = ". For one step size a buffer, use the weights of agghb"
         raise ValueError(
-            f"learning_rate must be a scalar or a schedule of scalars, got {value!r}. "
-            "For one step size a buffer, use weights"
+            f"{name} must be a scalar or a schedule of scalars, got {value!r}"
+            + hint * (name == "learning_rate")
         )
     return value
+
+
+def _rounding_hint(value: Any) -> str:
+    half = isinstance(value, jax.Array | np.ndarray) and value.itemsize == 2
+    if is_traced(value) or not (half and np.any(np.asarray(value) == 1)):
+        return ""
+    return (
+        ". Half precision rounds a number near 1 to 1: give "
+        "optax.inject_hyperparams hyperparam_dtype=jnp.float32"
+    )
 
 
 def _vector(name: str, value: Any) -> tuple[Any, np.ndarray]:

@@ -5,6 +5,8 @@ import importlib
 import os
 
 import jax
+import optax
+import oracle
 import pytest
 
 import agghb_optax
@@ -55,6 +57,28 @@ def agghb(stacked):
 @pytest.fixture
 def scale_by_agghb(stacked):
     return functools.partial(agghb_optax.scale_by_agghb, stacked=stacked)
+
+
+@pytest.fixture(params=["stacked", "unstacked", "aggadam", "aggmuon"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def alias(kind):
+    """A test that asks for this, or for the next one, runs on all of our optimizers."""
+    if kind in ("aggadam", "aggmuon"):
+        return getattr(agghb_optax, kind)
+    return functools.partial(agghb_optax.agghb, stacked=kind == "stacked")
+
+
+@pytest.fixture
+def twins(kind, alias):
+    """``twins(m)``: ours with m equal betas, and what Optax has that acts the same."""
+    if kind in ("stacked", "unstacked"):
+        return lambda m: (alias(0.1, (0.9,) * m), optax.sgd(0.1, 0.9))
+    peer = oracle.uncorrected(muon=kind == "aggmuon")
+    return lambda m: (alias(0.1, (0.9,) * m, power=1), peer)
 
 
 # The oldest JAX that we support keeps this one under another name.

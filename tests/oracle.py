@@ -27,6 +27,61 @@ class NumpyAggHB:
         return -total / len(self.betas)
 
 
+class NumpyAggAdam:
+    """One array's aggadam, or with ``matrix`` its aggmuon."""
+
+    def __init__(
+        self,
+        betas=(0, 0.9, 0.99),
+        power=0.25,
+        warmup_steps=600,
+        b2=0.99,
+        eps=1e-8,
+        matrix=False,
+    ):
+        self.__dict__.update(locals())
+        self.k, self.nu, self.buffers = 0, 0.0, [0.0] * len(betas)
+
+    def direction(self, grad):
+        share = min(self.k / self.warmup_steps, 1) if self.warmup_steps else 1
+        total = norm = 0.0
+        for i, final in enumerate(self.betas):
+            memory = 1 / (1 - final)
+            beta = 1 - 1 / min(memory, 10 + (memory - 10) * share)
+            self.buffers[i] = beta * self.buffers[i] + grad
+            total = total + (1 - beta) ** self.power * self.buffers[i]
+            norm += min(memory, 10) ** (1 - self.power)
+        d, self.k = total / norm, self.k + 1
+        if self.matrix:
+            # Newton-Schulz is a polynomial of the singular values.
+            u, s, vh = np.linalg.svd(d, full_matrices=False)
+            s = s / (np.linalg.norm(s) + self.eps)
+            for _ in range(5):
+                s = 3.4445 * s - 4.775 * s**3 + 2.0315 * s**5
+            return 0.2 * max(d.shape) ** 0.5 * (u * s) @ vh
+        self.nu = self.b2 * self.nu + (1 - self.b2) * abs(grad) ** 2
+        return d / (np.sqrt(self.nu / (1 - self.b2**self.k)) + self.eps)
+
+
+def uncorrected(muon):
+    """Optax's Adam at 0.1, with no first bias correction, or Muon for a square."""
+    adam = optax.adam(lambda k: 0.1 * (1 - 0.9 ** (k + 1.0)), 0.9, 0.99)
+    if not muon:
+        return adam
+    size = optax.stateless_with_tree_map(lambda u, _: -0.02 * len(u) ** 0.5 * u)
+    numbers = optax.contrib.MuonDimensionNumbers()
+    square = optax.contrib.scale_by_muon(
+        beta=0.9,
+        nesterov=False,
+        weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: numbers, tree),
+    )
+    is_square = lambda x: x.ndim == 2 and x.shape[0] == x.shape[1]
+    return optax.partition(
+        {"True": optax.chain(square, size), "False": adam},
+        lambda tree: jax.tree.map(lambda x: str(is_square(x)), tree),
+    )
+
+
 def numpy_iterates(grad, x, steps, *hyperparams):
     """x_0 ... x_steps."""
     method, xs = NumpyAggHB(*hyperparams), [np.asarray(x, float)]
@@ -38,7 +93,7 @@ def numpy_iterates(grad, x, steps, *hyperparams):
 def rows(state, pick=lambda tree: tree):
     """One parameter's buffers as a list, from a state of either layout."""
     momentum = optax.tree.get([state], "momentum")
-    if isinstance(optax.tree.get([state], "UnstackedAggHBState"), tuple):
+    if optax.tree.get([state], "ScaleByAggHBState") is None:
         return [pick(tree) for tree in momentum if tree is not None]
     return list(pick(momentum))
 

@@ -60,27 +60,50 @@ def pair(grads: Any, tree: Any, name: str, axes: tuple[int, ...] = ()) -> list[A
     return parts
 
 
+def spread(name: str, choice: Any, grads: Any, leaf_type: type = bool) -> list[Any]:
+    """Each gradient's part of a prefix tree, or of a function that makes one."""
+    is_leaf = lambda node: node is None or isinstance(node, leaf_type)
+    # A tree of booleans can be callable too, as an Equinox module is.
+    if callable(choice) and all(map(callable, jax.tree.leaves(choice, is_leaf))):
+        choice = choice(grads)
+    by_path = dict(jax.tree.leaves_with_path(unbox(choice), is_leaf))
+
+    def part(path: Any, grad: Any) -> Any:
+        for length in range(len(path) + 1):
+            if path[:length] in by_path:
+                return by_path[path[:length]]
+        if grad is not None:
+            raise ValueError(
+                f"{name} must be a tree like the parameters or a prefix of it, but "
+                f"says nothing of params{jax.tree_util.keystr(path)}"
+            )
+
+    return [part(path, grad) for path, grad in flatten(grads)[0]]
+
+
 def refill(tree: Any, parts: list[Any]) -> Any:
     """Returns ``tree``, boxes and all, with the leaves of ``parts``."""
     return jax.tree.unflatten(jax.tree.structure(tree), jax.tree.leaves(parts))
 
 
 def map_live(
-    step: Callable[[Any, Any, Any], tuple[Any, Any]],
+    step: Callable[..., tuple[Any, Any]],
     grads: Any,
     buffers: list[Any],
     params: Any,
+    *options: list[Any],
 ) -> tuple[Any, list[Any]]:
-    """Maps ``step(update_dtype, buffers, grad)`` over the leaves that can move."""
+    """Maps ``step(update_dtype, buffers, grad, *options)`` over the movable leaves."""
     # By path, since params may be absent or hold more, as a whole Equinox model does.
     arrays = {path: p for path, p in flatten(params)[0] if hasattr(p, "dtype")}
     updates, new_buffers = [], []
-    for (path, grad), own in zip(flatten(grads)[0], buffers, strict=True):
+    found = zip(flatten(grads)[0], buffers, *options, strict=True)
+    for (path, grad), own, *chosen in found:
         update, param = None, arrays.get(path)
         if grad is not None:
             like = jax.tree.leaves((own, param, 0.0))[0]  # Says if it is an integer.
             if is_inexact(like) and dtype_of(grad) != jax.dtypes.float0:
-                update, own = step(_update_dtype(grad, param), own, grad)
+                update, own = step(_update_dtype(grad, param), own, grad, *chosen)
             else:
                 update = _still(like[0] if like is own else like, np.shape(grad))
         updates.append(update)

@@ -12,7 +12,7 @@ from agghb_optax._dtypes import cast
 from agghb_optax._hyperparams import Vector, check_buffers, check_learning_rate
 from agghb_optax._transform import leaves, rule
 from agghb_optax._transform.stacked import Stacked
-from agghb_optax._transform.state import ScaleByAggHBState, UnstackedAggHBState
+from agghb_optax._transform.state import check_state
 from agghb_optax._transform.unstacked import Unstacked, needs_buffer
 
 
@@ -140,7 +140,7 @@ class _Method:
     def update(
         self, grads: Any, state: Any, params: Any, scale: Any
     ) -> tuple[Any, Any]:
-        _check_state(state, self.layout.State)
+        check_state(state, self.layout.State)
         betas, weights = jnp.asarray(self.betas), jnp.asarray(self.weights, float)
         factors = cast(jnp.asarray(scale), float) * (weights / len(betas))
 
@@ -158,15 +158,3 @@ def _method(betas: Vector, weights: Any, dtype: Any, stacked: bool) -> _Method:
         raise ValueError(f"stacked must be True or False, got {stacked!r}")
     layout = Stacked(len(betas)) if stacked else Unstacked(needs_buffer(betas))
     return _Method(*checked, leaves.check_accumulator_dtype(dtype), layout)
-
-
-def _check_state(state: Any, expected: type) -> None:
-    if isinstance(state, expected):
-        return
-    cause = "by another optimizer"
-    if isinstance(state, ScaleByAggHBState | UnstackedAggHBState):
-        cause = f"with stacked={isinstance(state, ScaleByAggHBState)}"
-    raise ValueError(
-        f"the state was made {cause}: it holds {type(state).__name__} in place of "
-        f"{expected.__name__}"
-    )

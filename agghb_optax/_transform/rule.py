@@ -31,14 +31,16 @@ def advance_stored(beta: jax.Array, buffer: jax.Array, grad: jax.Array) -> jax.A
 def step(
     advance_all: Callable[[jax.Array, Any, jax.Array], Any],
     update_dtype: Any,
-    betas: jax.Array,
-    factors: jax.Array,
+    betas: Any,
+    factors: Any,
     buffers: Any,
     grad: jax.Array,
 ) -> tuple[jax.Array, Any]:
     """Returns the update and the new buffers. A buffer of None is the gradient."""
     dtype = working_dtype(grad, *jax.tree.leaves(buffers))
-    betas, factors, grad = (cast(x, dtype) for x in (betas, factors, grad))
+    betas, factors, grad = jax.tree.map(
+        lambda x: cast(x, dtype), (betas, factors, grad)
+    )
 
     buffers = advance_all(betas, buffers, grad)
     update = aggregate(

@@ -8,7 +8,14 @@ from jax.experimental.layout import Format
 from jax.sharding import NamedSharding, PartitionSpec
 
 from agghb_optax._transform.boxes import prepend_axis
-from agghb_optax._transform.state import ScaleByAggHBState, UnstackedAggHBState
+from agghb_optax._transform.state import (
+    AggMuonState,
+    ScaleByAggAdamState,
+    ScaleByAggHBState,
+    UnstackedAggHBState,
+)
+
+_UNSTACKED = UnstackedAggHBState | ScaleByAggAdamState | AggMuonState
 
 
 def state_shardings(
@@ -61,17 +68,16 @@ def state_shardings(
         if isinstance(node, ScaleByAggHBState):
             stack = lambda path, leaf: prepend_axis(follow(path, leaf.shape[1:]))
             return ScaleByAggHBState(jax.tree.map_with_path(stack, node.momentum))
-        if isinstance(
-            node, UnstackedAggHBState
-        ):  # A buffer's index is no part of a path.
+        if isinstance(node, _UNSTACKED):  # A buffer's index is no part of a path.
             trees = (jax.tree.map_with_path(place, tree) for tree in node.momentum)
-            return UnstackedAggHBState(tuple(trees))
+            rest = jax.tree.map_with_path(place, node._replace(momentum=()))
+            return rest._replace(momentum=tuple(trees))
         return follow(path, node.shape)
 
     return jax.tree.map_with_path(
         place,
         jax.eval_shape(optimizer.init, params),
-        is_leaf=lambda node: isinstance(node, ScaleByAggHBState | UnstackedAggHBState),
+        is_leaf=lambda node: isinstance(node, ScaleByAggHBState | _UNSTACKED),
     )
 
 

@@ -37,5 +37,8 @@ class Stacked:
 
     @staticmethod
     def advance(betas: jax.Array, buffers: jax.Array, grad: jax.Array) -> jax.Array:
+        if jax.typeof(grad).sharding.spec.reduced:  # JAX 0.10 cannot vmap over these.
+            step = lambda i: rule.advance_stored(betas[i], buffers[i], grad)
+            return jnp.concatenate([step(i)[None] for i in range(len(betas))])
         each = functools.partial(jax.vmap(rule.advance_stored), betas)
         return advance_in_place(each, buffers, grad)

@@ -32,7 +32,7 @@ class Unstacked:
         zeros = lambda: jax.tree.map(lambda p: leaves.zero_buffer(p, dtype), params)
         return UnstackedAggHBState(tuple(zeros() if k else None for k in self.kept))
 
-    def split(self, state: UnstackedAggHBState, grads: Any) -> list[Any]:
+    def split(self, state: Any, grads: Any) -> list[Any]:
         """Returns each gradient's buffers, with None for a beta that has none."""
         found = tuple(tree is not None for tree in state.momentum)
         if found != self.kept and jax.tree.leaves(grads):
@@ -49,9 +49,7 @@ class Unstacked:
         ]
         return list(zip(*columns, strict=True))
 
-    def join(
-        self, state: UnstackedAggHBState, buffers: list[Any]
-    ) -> UnstackedAggHBState:
+    def join(self, state: Any, buffers: list[Any]) -> UnstackedAggHBState:
         """The inverse of `split`."""
         return UnstackedAggHBState(
             tuple(

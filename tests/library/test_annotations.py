@@ -26,17 +26,17 @@ def make_mesh(kind=AxisType.Auto):
 
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.cpu
-def test_an_nnx_layer_inside_linen(agghb, stacked, m):
+def test_an_nnx_layer_inside_linen(twins, kind, m):
     init = nnx.with_partitioning(nn.initializers.ones, ("x", None))
-    layer = nnx.bridge.to_linen(nnx.Linear, 8, 4, use_bias=False, kernel_init=init)
-    optimizer = agghb(0.5, (0.9,) * m)
+    layer = nnx.bridge.to_linen(nnx.Linear, 4, 4, use_bias=False, kernel_init=init)
+    optimizer, peer = twins(m)
     with jax.set_mesh(make_mesh()):
-        params = layer.init(jax.random.key(0), jnp.ones((1, 8)))["params"]
+        params = layer.init(jax.random.key(0), jnp.ones((1, 4)))["params"]
         specs = nn.get_partition_spec(optimizer.init(params))
-        assert set(jax.tree.leaves(specs)) == {P(*(None,) * stacked, "x", None)}
-        np.testing.assert_allclose(
-            *jax.tree.leaves(descend(optimizer, params, 1)[0]), 0.5
-        )
+        axis = (None,) * (kind == "stacked")
+        assert set(jax.tree.leaves(specs)) - {P()} == {P(*axis, "x", None)}
+        (moved,) = jax.tree.leaves(descend(optimizer, params, 1)[0])
+    np.testing.assert_allclose(moved, descend(peer, np.ones((4, 4)), 1)[0], 1e-5)
 
 
 @pytest.mark.cpu
@@ -190,3 +190,16 @@ def test_gradient_and_state_sharded_differently(agghb, size, specs):
 def test_other_transformations(agghb, size, transform):
     found = transform(lambda g: first_update(agghb(0.1), g))(jnp.ones(size))
     np.testing.assert_allclose(found, -0.1, rtol=1e-6)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="sgd needs a later JAX")
+@pytest.mark.cpu
+def test_a_reduced_spec(twins):
+    (optimizer, peer), values = twins(3), np.tri(4, dtype="f")
+    with jax.set_mesh(make_mesh(AxisType.Explicit)):
+        grad = jax.reshard(jnp.asarray(values), P("y", None, reduced={"x"}))
+        state = optimizer.init(grad)
+        update, after = jax.jit(optimizer.update)(grad, state)
+        types = lambda *trees: jax.tree.map(jax.typeof, trees)
+        assert types(update, after) == types(grad, state)
+    np.testing.assert_allclose(update, first_update(peer, values), atol=1e-6)

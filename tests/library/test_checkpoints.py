@@ -1,5 +1,6 @@
 """Resuming is bit-exact, and stored checkpoints open in every later release."""
 
+import pickle
 from pathlib import Path
 
 import chex
@@ -11,9 +12,9 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 from jax import P
-from oracle import make_step
+from oracle import NumpyAggAdam, make_step
 
-from agghb_optax import agghb, state_shardings, theory
+from agghb_optax import aggadam, agghb, aggmuon, state_shardings, theory
 
 STORED = Path(__file__).with_name("checkpoints")
 
@@ -37,8 +38,8 @@ def through_flax(tree, target, folder):
     ids=["same mesh", "other mesh"],
 )
 @pytest.mark.cpu
-def test_resuming_is_bit_exact(agghb, stacked, tmp_path, through, devices, spec):
-    optimizer = agghb(optax.linear_schedule(0.1, 0.01, 8))
+def test_resuming_is_bit_exact(alias, kind, tmp_path, through, devices, spec):
+    optimizer = alias(optax.linear_schedule(0.1, 0.01, 8))
     values = np.random.default_rng(0).normal(size=(8, 4))
     params = {"full": jnp.asarray(values), "half": jnp.asarray(values, "bfloat16")}
     step = jax.jit(make_step(optimizer))
@@ -57,10 +58,20 @@ def test_resuming_is_bit_exact(agghb, stacked, tmp_path, through, devices, spec)
 
     halfway, target = train(fresh(4, P("x"))), fresh(devices, spec)
     resumed = through(halfway, target, tmp_path)
-    full = jax.tree.leaves(resumed[1][0])[0]
-    assert full.sharding.spec == P(*(None,) * stacked, *spec)
+    full = next(leaf for leaf in jax.tree.leaves(resumed[1]) if leaf.ndim)
+    assert full.sharding.spec == P(*(None,) * (kind == "stacked"), *spec)
     found, expected = jax.device_get((train(resumed), train(halfway)))
     chex.assert_trees_all_equal(found, expected, strict=True)
+
+
+def restore(tool, stored, target):
+    if tool == "flax":
+        content = stored.with_suffix(".msgpack").read_bytes()
+        return serialization.from_bytes(target, content)
+    if tool == "pickle":
+        return pickle.loads(stored.with_suffix(".pickle").read_bytes())
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(stored.with_suffix(".orbax"), target)
 
 
 def format_1(stacked):
@@ -82,13 +93,7 @@ def test_format_1_opens(stacked, tool):
     params, optimizers = format_1(stacked)
     stored = STORED / ("v1" if stacked else "unstacked-v1")
     target = {name: optimizer.init(params) for name, optimizer in optimizers.items()}
-    if tool == "flax":
-        states = serialization.from_bytes(
-            target, stored.with_suffix(".msgpack").read_bytes()
-        )
-    else:
-        with ocp.StandardCheckpointer() as checkpointer:
-            states = checkpointer.restore(stored.with_suffix(".orbax"), target)
+    states = restore(tool, stored, target)
     chex.assert_trees_all_equal_shapes_and_dtypes(states, target)
     (_, schedule), mean = states["scheduled"]
     assert (schedule.count, mean.count) == (2, 2)
@@ -102,3 +107,20 @@ def test_format_1_opens(stacked, tool):
         assert jax.tree.map(lambda x: x.tolist(), momentum) == expected
         updates, _ = optimizer.update(zero, states[name], params)
         np.testing.assert_array_equal(updates["w"], [-0.1875, -0.375])
+
+
+@pytest.mark.parametrize("tool", ["flax", "orbax", "pickle"])
+@pytest.mark.parametrize("alias", [aggadam, aggmuon])
+def test_adaptive_format_1_opens(alias, tool):
+    """The files hold the state after two steps of this optimizer on these gradients."""
+    optimizer = alias(0.5, (0.0, 0.5), b2=0.5)
+    grads = {"w": jnp.diag(jnp.arange(1.0, 5)), "h": jnp.bfloat16(4)}
+    target = optimizer.init(grads)
+    state = restore(tool, STORED / f"{alias.__name__}-v1", target)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, target)
+    assert (type(state), state.count, state.nu["h"]) == (type(target), 2, 12)
+    np.testing.assert_array_equal(state.momentum[1]["w"], 1.5 * grads["w"])
+    loop = NumpyAggAdam((0, 0.5), b2=0.5, matrix=alias is aggmuon)
+    third = [loop.direction(np.array(grads["w"], float)) for _ in range(3)][-1]
+    updates, _ = optimizer.update(grads, state)
+    np.testing.assert_allclose(updates["w"], -0.5 * third, atol=1e-5)

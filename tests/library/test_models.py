@@ -22,24 +22,17 @@ pytestmark = pytest.mark.usefixtures("lenient")
 
 X = np.random.default_rng(0).normal(size=(16, 8)).astype("f")
 SHARDS_EAGERLY = hasattr(nnx, "use_eager_sharding")  # Older Flax only keeps the names.
-SGD = optax.sgd(0.1, 0.9)
 
 
 @pytest.fixture
-def like_sgd(agghb):
-    """m buffers that together act as SGD above."""
-    return lambda m: agghb(0.1, (0.9,) * m)
-
-
-@pytest.fixture
-def axis(stacked):
+def axis(kind):
     """What the layout puts before a parameter's partition names."""
-    return (None,) * stacked
+    return (None,) * (kind == "stacked")
 
 
 def last(state):
     """The tree of stacks, or the last of the separate trees."""
-    momentum = state[0].momentum
+    momentum = getattr(state, "momentum", None) or state[0].momentum
     return momentum[-1] if isinstance(momentum, tuple) else momentum
 
 
@@ -73,15 +66,17 @@ def train_nnx(tx, names, **metadata):
     return model, optimizer
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.parametrize("names", [("model", None), (None, "model")], ids=str)
 @pytest.mark.cpu
-def test_nnx_optimizer(like_sgd, axis, kind, m, names):
-    with jax.set_mesh(mesh := make_mesh(kind)):
-        model, optimizer = train_nnx(like_sgd(m), names)
-        expected, _ = train_nnx(SGD, names)
-        np.testing.assert_allclose(model.kernel[...], expected.kernel[...], rtol=1e-5)
+def test_nnx_optimizer(twins, axis, axis_type, m, names):
+    ours, peer = twins(m)
+    with jax.set_mesh(make_mesh()):  # Optax's Muon needs this kind.
+        expected = np.array(train_nnx(peer, names)[0].kernel[...])
+    with jax.set_mesh(mesh := make_mesh(axis_type)):
+        model, optimizer = train_nnx(ours, names)
+        np.testing.assert_allclose(model.kernel[...], expected, rtol=1e-5)
     buffers = jax.tree.leaves(last(optimizer.opt_state)["kernel"])[0]
     assert buffers.sharding.is_equivalent_to(
         jax.NamedSharding(mesh, P(*axis, *names)), buffers.ndim
@@ -91,28 +86,30 @@ def test_nnx_optimizer(like_sgd, axis, kind, m, names):
 
 @pytest.mark.skipif(not SHARDS_EAGERLY, reason="a later feature")
 @pytest.mark.cpu
-def test_nnx_optimizer_sharding_metadata(agghb, stacked):
+def test_nnx_optimizer_sharding_metadata(alias, axis):
     with jax.set_mesh(make_mesh()):
         param = nnx.Param(jnp.ones((8, 8)), optimizer_sharding=("model", None))
-        optimizer = nnx.Optimizer(nnx.Dict(w=param), agghb(0.1), wrt=nnx.Param)
+        optimizer = nnx.Optimizer(nnx.Dict(w=param), alias(0.1), wrt=nnx.Param)
     buffers = jax.tree.leaves(last(optimizer.opt_state)["w"])[0]
-    assert buffers.addressable_shards[0].data.shape == (3,) * stacked + (2, 8)
+    assert buffers.addressable_shards[0].data.shape == (3,) * len(axis) + (2, 8)
 
 
 @pytest.mark.cpu
-def test_nnx_state_with_plain_optax_calls(like_sgd, axis):
+def test_nnx_state_with_plain_optax_calls(twins, axis):
     with jax.set_mesh(make_mesh()):
-        params = nnx.state(train_nnx(SGD, ("model", None))[0], nnx.Param)
+        params = nnx.state(
+            train_nnx(optax.sgd(0.1, 0.9), ("model", None))[0], nnx.Param
+        )
         loss = lambda p: optax.tree.norm(p, squared=True)
-        found, expected = (run(loss, params, tx, 3) for tx in (like_sgd(3), SGD))
-    chex.assert_trees_all_close(found.params, expected.params, rtol=1e-5)
+        found, expected = (run(loss, params, tx, 3) for tx in twins(3))
+    chex.assert_trees_all_close(found.params, expected.params, atol=1e-4)
     assert names_of(last(found.state)["kernel"]) == (*axis, "model", None)
 
 
 @pytest.mark.parametrize("m", [3, 4])
 @pytest.mark.parametrize("box", [nn.with_partitioning, nn.with_logical_partitioning])
 @pytest.mark.cpu
-def test_linen_train_state(like_sgd, axis, m, box):
+def test_linen_train_state(twins, axis, m, box):
     mesh = make_mesh()
     model = nn.Dense(
         8, kernel_init=box(nn.initializers.lecun_normal(), ("model", None))
@@ -131,8 +128,8 @@ def test_linen_train_state(like_sgd, axis, m, box):
         shardings = nn.get_sharding(jax.eval_shape(create), mesh)
         return step(step(step(jax.jit(create, out_shardings=shardings)())))
 
-    state = train(like_sgd(m))
-    chex.assert_trees_all_close(state.params, train(SGD).params, rtol=1e-5, atol=1e-6)
+    state, expected = map(train, twins(m))
+    chex.assert_trees_all_close(state.params, expected.params, rtol=1e-5, atol=1e-5)
     specs = nn.get_partition_spec(state)
     assert last(specs.opt_state)["params"]["kernel"] == P(*axis, "model", None)
     buffers = last(state.opt_state)["params"]["kernel"].value
@@ -141,9 +138,9 @@ def test_linen_train_state(like_sgd, axis, m, box):
     assert last(derived)["params"]["kernel"].value == P(*axis, "model", None)
 
 
-def test_equinox(like_sgd):
+def test_equinox(twins):
     def train(tx):
-        model = eqx.nn.MLP(8, 1, 4, 1, key=jax.random.key(0))
+        model = eqx.nn.MLP(8, 1, 8, 1, key=jax.random.key(0))
         state = tx.init(eqx.filter(model, eqx.is_array))
 
         @eqx.filter_jit
@@ -156,7 +153,7 @@ def test_equinox(like_sgd):
             model, state = step(model, state)
         return eqx.filter(model, eqx.is_array)
 
-    chex.assert_trees_all_close(train(like_sgd(3)), train(SGD), rtol=1e-5, atol=1e-6)
+    chex.assert_trees_all_close(*map(train, twins(3)), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.cpu

@@ -11,10 +11,13 @@ import optax
 import pytest
 from oracle import compilations, descend, make_step, numpy_iterates
 
-from agghb_optax import agghb
+from agghb_optax import scale_by_aggadam, scale_by_agghb
 
 BETAS, WEIGHTS = (0.0, 0.5, 0.9), (1.0, 2.0, 0.5)
-PARAMS = {"w": np.array([[1.0, -2.0]], "f"), "b": np.array([3.0], "f")}
+PARAMS = {
+    "w": np.eye(4, dtype="f") - np.tri(4, dtype="f") / 4,
+    "b": np.array([3.0], "f"),
+}
 LABELS = {"w": "a", "b": "b"}
 
 WRAPPERS = {
@@ -37,16 +40,22 @@ def test_replaces_sgd_inside_a_wrapper(agghb, lenient, wrap):
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
-def test_wrappers_keep_bfloat16(agghb, lenient, wrap):
+def test_replaces_its_twin_inside_a_wrapper(twins, lenient, wrap):
+    found, expected = (descend(wrap(tx), PARAMS, 6)[0] for tx in twins(2))
+    chex.assert_trees_all_close(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+def test_wrappers_keep_bfloat16(alias, lenient, wrap):
     params = jax.tree.map(lambda x: jnp.asarray(x, "bfloat16"), PARAMS)
-    optimizer = wrap(agghb(0.1))
+    optimizer = wrap(alias(0.1))
     state = optimizer.init(params)
     updates, new_state = jax.jit(optimizer.update)(params, state, params)
     chex.assert_trees_all_equal_shapes_and_dtypes((updates, new_state), (params, state))
 
 
-def test_apply_if_finite_protects_the_buffers(agghb):
-    optimizer = optax.apply_if_finite(agghb(0.1), 3)
+def test_apply_if_finite_protects_the_buffers(alias):
+    optimizer = optax.apply_if_finite(alias(0.1), 3)
     params, state = descend(optimizer, PARAMS)
     bad = jax.tree.map(lambda x: x * jnp.nan, params)
     new, new_state = make_step(optimizer)(params, state, bad)
@@ -104,17 +113,17 @@ def test_scheduled_betas_are_used_at_their_step(agghb):
     assert x == -(1 + 1.25 + (0.5 * 1.25 + 1))
 
 
-def test_tree_map_params_reaches_the_buffers_only(agghb):
-    optimizer = agghb(optax.constant_schedule(0.1))
+def test_tree_map_params_reaches_the_buffers_only(alias):
+    optimizer = alias(optax.constant_schedule(0.1))
     _, state = descend(optimizer, PARAMS)
     reset = optax.tree_map_params(optimizer, jnp.zeros_like, state)
-    chex.assert_trees_all_equal(reset[0], optimizer.init(PARAMS)[0])
-    assert reset[1].count == 5
+    chex.assert_trees_all_equal(reset, optax.tree.set(optimizer.init(PARAMS), count=5))
 
 
-@pytest.mark.parametrize("alias", [True, False])
-def test_ignores_unknown_keywords_and_inits_abstractly(agghb, scale_by_agghb, alias):
-    optimizer = agghb(0.1) if alias else scale_by_agghb()
+@pytest.mark.parametrize("whole", [True, False])
+def test_ignores_unknown_keywords_and_inits_abstractly(kind, alias, whole):
+    part = scale_by_aggadam() if "agg" in kind else scale_by_agghb(**alias.keywords)
+    optimizer = alias(0.1) if whole else part
     state = optimizer.init(PARAMS)
     found = optimizer.update(PARAMS, state, PARAMS, unheard_of=1)
     chex.assert_trees_all_equal(found, optimizer.update(PARAMS, state))
@@ -124,8 +133,8 @@ def test_ignores_unknown_keywords_and_inits_abstractly(agghb, scale_by_agghb, al
     chex.assert_trees_all_equal_shapes_and_dtypes(traced, state)
 
 
-def test_learning_rate_is_annotated_as_a_schedule():
-    annotation = inspect.signature(agghb).parameters["learning_rate"].annotation
+def test_learning_rate_is_annotated_as_a_schedule(alias):
+    annotation = inspect.signature(alias).parameters["learning_rate"].annotation
     assert annotation is optax.ScalarOrSchedule
 
 
@@ -154,11 +163,11 @@ def test_converges_and_compiles_once(agghb, a, valley):
 @pytest.mark.parametrize(
     "dtype", ["bfloat16", "float32", "float64", "complex64", "complex128"]
 )
-def test_types_are_stable_enough_for_cond(agghb, x64, dtype):
-    x, optimizer = jnp.ones(2, dtype), agghb(optax.constant_schedule(0.5))
+def test_types_are_stable_enough_for_cond(alias, x64, dtype):
+    x, optimizer = jnp.eye(4, dtype=dtype), alias(optax.constant_schedule(0.5))
     state = optimizer.init(x)
     updates, _ = jax.lax.cond(True, optimizer.update, lambda *same: same, x, state)
-    chex.assert_trees_all_close(updates, -0.5 * x, rtol=1e-6)
+    chex.assert_trees_all_close(updates, optimizer.update(x, state)[0], rtol=1e-6)
 
 
 def final_loss(agghb, hyperparams):

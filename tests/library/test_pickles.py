@@ -12,6 +12,8 @@ import optax
 import pytest
 
 from agghb_optax import (
+    AggMuonState,
+    ScaleByAggAdamState,
     ScaleByAggHBState,
     Trajectory,
     UnstackedAggHBState,
@@ -65,6 +67,8 @@ def test_guarantees():
     [
         (ScaleByAggHBState, "_transform"),
         (UnstackedAggHBState, "_transform"),
+        (ScaleByAggAdamState, "_transform"),
+        (AggMuonState, "_transform"),
         (Trajectory, "_trajectory"),
     ],
 )

@@ -1,6 +1,7 @@
 """Several devices, and several processes."""
 
 import contextlib
+import functools
 import json
 import os
 import socket
@@ -16,12 +17,12 @@ import optax
 import pytest
 from jax import P
 from jax.sharding import AxisType, NamedSharding
-from oracle import COLLECTIVE, descend, make_step, numpy_iterates
+from oracle import COLLECTIVE, descend, make_step
 
-from agghb_optax import agghb, run, state_shardings
+from agghb_optax import aggadam, agghb, aggmuon, run, state_shardings
 
 pytestmark = pytest.mark.cpu
-PARAMS = {"w": np.arange(32, dtype="f").reshape(8, 4), "b": np.ones(4, "f")}
+PARAMS = {"w": np.tri(8, 4, dtype="f") + 1, "b": np.ones(4, "f")}
 SPECS = {"w": P("x", "y"), "b": P()}
 
 
@@ -35,7 +36,7 @@ def on(mesh, specs):
 
 
 def assert_buffers_follow(state, mesh):
-    momentum = state[0].momentum
+    momentum = optax.tree.get([state], "momentum")
     axis, trees = (
         ((None,), [momentum]) if isinstance(momentum, dict) else ((), momentum)
     )
@@ -47,21 +48,21 @@ def assert_buffers_follow(state, mesh):
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4])
 @pytest.mark.parametrize("current", [True, False], ids=["set_mesh", "no context"])
-def test_buffers_follow_their_parameter(agghb, mesh, m, current):
-    optimizer = agghb(0.1, np.linspace(0.5, 0.9, m))
+def test_buffers_follow_their_parameter(kind, alias, mesh, m, current):
+    optimizer = alias(0.1, np.linspace(0.5, 0.9, m))
     expected = make_step(optimizer)(PARAMS, optimizer.init(PARAMS), PARAMS)
     with jax.set_mesh(mesh) if current else contextlib.nullcontext():
         params = jax.device_put(PARAMS, on(mesh, SPECS))
         state = optimizer.init(params)
         assert_buffers_follow(state, mesh)
         step = jax.jit(make_step(optimizer))
-        assert not COLLECTIVE.search(
-            step.lower(params, state, params).compile().as_text()
-        )
+        text = step.lower(params, state, params).compile().as_text()
+        assert bool(COLLECTIVE.search(text)) == (kind == "aggmuon")
         for call in (step, make_step(optimizer)):
             found = call(params, state, params)
             assert_buffers_follow(found[1], mesh)
-            chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=1e-6)
+            tol = 1e-5 if kind == "aggmuon" else 1e-6
+            chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=tol)
 
 
 def test_the_check_sees_a_collective(mesh):
@@ -69,10 +70,10 @@ def test_the_check_sees_a_collective(mesh):
     assert COLLECTIVE.search(jax.jit(jnp.sum).lower(w).compile().as_text())
 
 
-def test_explicit_types_agree_with_and_without_jit(agghb):
-    optimizer = agghb(optax.constant_schedule(0.1))
+def test_explicit_types_agree_with_and_without_jit(alias):
+    optimizer = alias(optax.constant_schedule(0.1))
     with jax.set_mesh(jax.make_mesh((4,), ("x",), axis_types=(AxisType.Explicit,))):
-        x = jnp.ones((2, 8), "bfloat16", out_sharding=P(None, "x"))
+        x = jnp.ones((4, 8), "bfloat16", out_sharding=P(None, "x"))
         state = optimizer.init(x)
         others = [
             jax.jit(optimizer.init)(x),
@@ -84,17 +85,19 @@ def test_explicit_types_agree_with_and_without_jit(agghb):
             assert jax.tree.map(jax.typeof, other) == jax.tree.map(jax.typeof, state)
 
 
-def test_run_keeps_the_sharding(agghb, mesh):
+def test_run_keeps_the_sharding(alias, mesh):
     loss = lambda p: optax.tree.norm(p, squared=True) / 2
-    expected, _ = descend(agghb(0.1), PARAMS)
+    expected, _ = descend(alias(0.1), PARAMS)
     with jax.set_mesh(mesh):
-        result = run(loss, jax.device_put(PARAMS, on(mesh, SPECS)), agghb(0.1), 5)
+        result = run(loss, jax.device_put(PARAMS, on(mesh, SPECS)), alias(0.1), 5)
     assert_buffers_follow(result.state, mesh)
     chex.assert_trees_all_close(jax.device_get(result.params), expected, rtol=1e-5)
 
 
-def test_shard_map(agghb, mesh):
-    optimizer = agghb(optax.constant_schedule(0.1))
+def test_shard_map(kind, alias, mesh):
+    if kind == "aggmuon":  # Each shard would be orthogonalised by itself.
+        alias = functools.partial(alias, muon_weight_dimension_numbers=lambda _: None)
+    optimizer = alias(optax.constant_schedule(0.1))
 
     def train(params):
         step = lambda carry, _: (make_step(optimizer)(*carry, carry[0]), None)
@@ -108,15 +111,15 @@ def test_shard_map(agghb, mesh):
     chex.assert_trees_all_close(jax.device_get(found), expected, rtol=1e-5, atol=1e-5)
 
 
-def test_pmap(agghb):
-    optimizer, grads = agghb(0.1), np.arange(8, dtype="f").reshape(4, 2)
+def test_pmap(twins, lenient):
+    (optimizer, peer), grads = twins(3), np.random.default_rng(0).normal(size=(4, 4, 4))
     step = lambda x, state, g: make_step(optimizer)(x, state, jax.lax.pmean(g, "i"))
-    step, x = jax.pmap(step, "i"), np.ones((4, 2), "f")
+    step, x = jax.pmap(step, "i"), np.ones((4, 4, 4), "f")
     carry = x, jax.pmap(optimizer.init)(x)
     for _ in range(3):
         carry = step(*carry, grads)
-    expected = numpy_iterates(lambda _: grads.mean(0), x[0], 3, 0.1, (0, 0.9, 0.99))[-1]
-    np.testing.assert_allclose(carry[0], np.tile(expected, (4, 1)), rtol=1e-5)
+    expected, _ = descend(peer, x[0], 3, lambda _: grads.mean(0))
+    np.testing.assert_allclose(carry[0], np.tile(expected, (4, 1, 1)), rtol=1e-5)
 
 
 OPTIMIZERS = {
@@ -134,8 +137,8 @@ OPTIMIZERS = {
 
 
 @pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
-def test_state_shardings(agghb, mesh, make):
-    optimizer = make(agghb)
+def test_state_shardings(alias, mesh, make):
+    optimizer = make(alias)
     specs = state_shardings(optimizer, jax.eval_shape(lambda: PARAMS), SPECS)
     shardings = state_shardings(optimizer, PARAMS, on(mesh, SPECS))
     assert shardings == on(mesh, specs)
@@ -154,10 +157,14 @@ def test_state_shardings_takes_a_prefix_and_refuses_another_tree(agghb, stacked)
         state_shardings(agghb(0.1), PARAMS, {"w": P()})
 
 
-def test_state_shardings_takes_no_buffer_index_for_a_parameters():
+@pytest.mark.parametrize(
+    "optimizer", [agghb(0.1, stacked=False), aggadam(0.1), aggmuon(0.1)]
+)
+def test_state_shardings_takes_no_buffer_index_for_a_parameters(optimizer):
     params, specs = [np.ones(4), [np.ones(4)]], [P("x"), [P("y")]]
-    found = state_shardings(agghb(0.1, stacked=False), params, specs)
-    assert found[0].momentum == (None, specs, specs)
+    found = state_shardings(optimizer, params, specs)
+    assert optax.tree.get([found], "momentum") == (None, specs, specs)
+    assert getattr(found, "nu", specs) == specs
 
 
 def test_state_shardings_replicates_what_has_another_shape():

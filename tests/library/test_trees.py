@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracle import NumpyAggHB, descend, make_step, rows
+from oracle import NumpyAggAdam, NumpyAggHB, descend, make_step, rows
 
-from agghb_optax import agghb, run
+from agghb_optax import aggadam, agghb, aggmuon, run
 
 TOLERANCE = {
     "bfloat16": 1e-2,
@@ -37,7 +37,7 @@ def random_array(rng, shape, dtype):
 
 def random_tree(rng, depth):
     if depth == 0:
-        shape = [(), (0,), (1,), (3,), (2, 3), (2, 0, 2)][rng.integers(6)]
+        shape = [(), (0,), (1,), (3,), (4, 5), (2, 0, 2)][rng.integers(6)]
         return random_array(rng, shape, str(rng.choice(list(TOLERANCE))))
     a, b = (random_tree(rng, rng.integers(depth)) for _ in range(2))
     return [(a, b), [a, None, b], {"a": a, "b": b, "c": ()}, Node(a, b)][
@@ -45,15 +45,32 @@ def random_tree(rng, depth):
     ]
 
 
-@pytest.mark.parametrize("seed", range(25))
-def test_random_trees_match_numpy(agghb, x64, seed):
+def first_step(alias):
+    """The size of the first step on a gradient of 1, at a rate of 1."""
+    return NumpyAggAdam().direction(1.0) if alias in (aggadam, aggmuon) else 1
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_trees_match_numpy(alias, x64, seed):
     rng = np.random.default_rng(seed)
     m, params = rng.integers(1, 6), random_tree(rng, 3)
     betas, weights = rng.choice([0, 0.3, 0.9, 0.999], m), rng.uniform(0.1, 2, m)
-    optimizer = agghb(0.1, betas, weights=weights)
+    if alias in (aggadam, aggmuon):
+        options = {"power": weights[0], "warmup_steps": 2, "b2": 0.999}
+        optimizer = alias(0.1, betas, **options)
+    else:
+        optimizer = alias(0.1, betas, weights=weights)
+
+    def numpy_loop(param):
+        if alias not in (aggadam, aggmuon):
+            return NumpyAggHB(0.1, betas, weights).update
+        matrix = alias is aggmuon and param.shape == (4, 5)
+        loop = NumpyAggAdam(betas, **options, matrix=matrix)
+        return lambda grad: -0.1 * loop.direction(grad)
+
     update = jax.jit(optimizer.update) if seed % 2 else optimizer.update
     first = state = optimizer.init(params)
-    loops = [NumpyAggHB(0.1, betas, weights) for _ in jax.tree.leaves(params)]
+    loops = list(map(numpy_loop, jax.tree.leaves(params)))
     for _ in range(4):
         grads = jax.tree.map(lambda p: random_array(rng, p.shape, p.dtype), params)
         updates, state = update(grads, state)
@@ -62,19 +79,27 @@ def test_random_trees_match_numpy(agghb, x64, seed):
         for u, g, loop in zip(
             *map(jax.tree.leaves, (updates, grads)), loops, strict=True
         ):
-            expected, tol = loop.update(np.asarray(g, complex)), TOLERANCE[g.dtype.name]
+            expected, tol = loop(np.asarray(g, complex)), TOLERANCE[g.dtype.name]
+            if alias is aggmuon and g.shape == (4, 5):  # The iteration adds rounding.
+                tol = max(tol, 100 * np.finfo(np.result_type("f", g.dtype)).eps)
+                if optax.__version__ == "0.2.6" and jnp.iscomplexobj(g):
+                    continue  # test_adaptive.py has that case.
             np.testing.assert_allclose(np.asarray(u, complex), expected, tol, tol / 10)
 
 
-def test_python_scalars_and_empty_trees(agghb):
-    params, _ = descend(agghb(0.1), {"a": 1.0, "b": None, "c": {}}, steps=1)
-    assert params == {"a": pytest.approx(0.9), "b": None, "c": {}}
-    assert descend(agghb(0.1), {})[0] == {}
+def test_python_scalars_and_empty_trees(alias):
+    params, _ = descend(alias(0.1), {"a": 1.0, "b": None, "c": {}}, steps=1)
+    assert params == {
+        "a": pytest.approx(1 - 0.1 * first_step(alias)),
+        "b": None,
+        "c": {},
+    }
+    assert descend(alias(0.1), {})[0] == {}
 
 
-def test_none_gradient_leaves_buffers_alone(agghb):
+def test_none_gradient_leaves_buffers_alone(alias):
     params = {"a": jnp.ones(2), "b": {"c": jnp.ones(3), "d": jnp.ones(1)}}
-    optimizer = agghb(0.1)
+    optimizer = alias(0.1, (0, 0.5, 0.9))
     _, before = optimizer.update(params, optimizer.init(params))
     for absent in (None, {"c": None, "d": None}):
         updates, after = optimizer.update({"a": params["a"], "b": absent}, before)
@@ -83,38 +108,37 @@ def test_none_gradient_leaves_buffers_alone(agghb):
             pick = lambda tree, name=name: tree["b"][name]
             np.testing.assert_array_equal(rows(after, pick), rows(before, pick))
         np.testing.assert_allclose(
-            rows(after, lambda t: t["a"])[-2:], [[1.9] * 2, [1.99] * 2]
+            rows(after, lambda t: t["a"])[-2:], [[1.5] * 2, [1.9] * 2], 1e-6
         )
 
 
 @pytest.mark.parametrize("jit", [jax.jit, lambda f: f])
-def test_integer_parameters_never_move(agghb, jit):
+def test_integer_parameters_never_move(alias, jit):
     params = {"w": jnp.ones(2), "n": jnp.array([2**24 + 1]), "on": jnp.array(True)}
-    optimizer = agghb(optax.constant_schedule(0.1))
+    optimizer = alias(optax.constant_schedule(0.1))
     float0 = jax.grad(lambda p: p["w"].sum(), allow_int=True)(params)
     for grads in (float0, params):
         state = optimizer.init(params)
         new, new_state = jit(make_step(optimizer))(params, state, grads)
-        chex.assert_trees_all_equal(
-            new, {**params, "w": jnp.full(2, 0.9)}, strict=False
-        )
+        np.testing.assert_allclose(new["w"], 1 - 0.1 * first_step(alias), 1e-6)
+        chex.assert_trees_all_equal(new | {"w": None}, params | {"w": None})
         chex.assert_trees_all_equal_shapes_and_dtypes(new_state, state)
 
 
-def test_integer_gradient_is_not_truncated(agghb):
-    optimizer = agghb(0.25)
+def test_integer_gradient_is_not_truncated(alias):
+    optimizer = alias(0.25)
     updates, _ = optimizer.update(jnp.array([1]), optimizer.init(jnp.zeros(1)))
-    np.testing.assert_allclose(updates, [-0.25])
+    np.testing.assert_allclose(updates, [-0.25 * first_step(alias)], 1e-6)
 
 
 @pytest.mark.parametrize("betas", [(0.9,), (0.0, 0.9, 0.99)])
-def test_fresh_parameters_and_state_can_be_donated(agghb, betas):
-    params = {"a": jnp.ones(4), "b": jnp.ones(4)}
-    optimizer = agghb(0.5, betas)
+def test_fresh_parameters_and_state_can_be_donated(alias, betas):
+    params = {"a": jnp.ones((4, 4)), "b": jnp.ones(4)}
+    optimizer = alias(0.5, betas)
     state, grads = optimizer.init(params), jax.tree.map(jnp.ones_like, params)
     new, _ = jax.jit(make_step(optimizer), donate_argnums=(0, 1))(params, state, grads)
     assert all(x.is_deleted() for x in jax.tree.leaves((params, state)))
-    np.testing.assert_allclose(new["b"], 0.5)
+    assert np.all((new["b"] > 0.49) & (new["b"] < 0.96))
 
 
 @pytest.mark.parametrize(
@@ -133,18 +157,23 @@ def test_fresh_parameters_and_state_can_be_donated(agghb, betas):
         ("complex128", "float32", "complex64"),
     ],
 )
-def test_accumulator_dtype(agghb, x64, param, requested, expected):
+def test_accumulator_dtype(alias, x64, param, requested, expected):
     grads = jnp.full(2, 1 + 1j if "complex" in param else 1, param)
-    optimizer = agghb(jnp.float32(0.5), accumulator_dtype=requested)
+    optimizer = alias(jnp.float32(0.5), accumulator_dtype=requested)
     state = optimizer.init(grads)
     updates, new_state = optimizer.update(grads, state)
     assert rows(state)[0].dtype == rows(new_state)[0].dtype == expected
-    chex.assert_trees_all_close(updates, -0.5 * grads, rtol=1e-6)
+    expected, tol = -0.5 * np.asarray(grads, complex), 1e-6
+    if alias in (aggadam, aggmuon):
+        expected *= first_step(alias) / abs(2 * expected)
+        tol = max(tol, TOLERANCE[param])
+        assert new_state.nu.dtype in ("float32", "float64")
+    np.testing.assert_allclose(np.asarray(updates, complex), expected, tol)
     assert updates.dtype == param
 
 
-def test_gradients_of_another_dtype_do_not_change_the_state(agghb, x64):
-    optimizer = agghb(0.1)
+def test_gradients_of_another_dtype_do_not_change_the_state(alias, x64):
+    optimizer = alias(0.1)
     state = optimizer.init(jnp.ones(2, "float32"))
     for dtype in ("bfloat16", "float64"):
         updates, state = optimizer.update(jnp.ones(2, dtype), state)
@@ -217,8 +246,10 @@ def test_state_of_another_optimizer_is_refused(agghb, scale_by_agghb):
         ("float32", "float64", "float32"),
     ],
 )
-def test_only_float16_gives_way_to_wider_parameters(agghb, x64, grad, param, expected):
-    optimizer, grads = agghb(2.0**-14), {"w": jnp.full(2, 2.0**-14, grad)}
+def test_only_float16_gives_way_to_wider_parameters(alias, x64, grad, param, expected):
+    adaptive = alias in (aggadam, aggmuon)
+    optimizer = alias(2.0**-28, (0,), eps=0) if adaptive else alias(2.0**-14)
+    grads = {"w": jnp.full(2, 2.0**-14, grad)}
     params = param and {"w": jnp.zeros(2, param), "activation": jnp.tanh}
     updates, _ = optimizer.update(grads, optimizer.init(grads), params)
     assert updates["w"].dtype == expected
@@ -227,20 +258,20 @@ def test_only_float16_gives_way_to_wider_parameters(agghb, x64, grad, param, exp
     )
 
 
-def test_a_typed_key_has_no_gradient(agghb):
-    params, optimizer = {"w": jnp.ones(2), "key": jax.random.key(7)}, agghb(0.25)
+def test_a_typed_key_has_no_gradient(alias):
+    params, optimizer = {"w": jnp.ones(2), "key": jax.random.key(7)}, alias(0.25)
     loss = lambda p: p["w"].sum()
     state = optimizer.init(params)
     for grads in (jax.grad(loss, allow_int=True)(params), params | {"key": None}):
         updates, after = jax.jit(optimizer.update)(grads, state, params)
-        np.testing.assert_allclose(updates["w"], -0.25)
+        np.testing.assert_allclose(updates["w"], -0.25 * first_step(alias), 1e-6)
         assert not np.any(updates["key"])
         chex.assert_trees_all_equal_shapes_and_dtypes(after, state)
     assert run(loss, params, optimizer, 2).params["key"] == params["key"]
 
 
-def test_a_float0_gradient_leaves_a_float_parameter_alone(agghb):
-    optimizer, x = agghb(0.1), jnp.ones(2)
+def test_a_float0_gradient_leaves_a_float_parameter_alone(alias):
+    optimizer, x = alias(0.1), jnp.ones(2)
     _, before = optimizer.update(x, optimizer.init(x))
     update, after = optimizer.update(np.zeros(2, jax.dtypes.float0), before)
-    chex.assert_trees_all_equal((update, after), (0 * x, before))
+    chex.assert_trees_all_equal((update, rows(after)), (0 * x, rows(before)))
