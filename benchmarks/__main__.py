@@ -11,7 +11,7 @@ import jax
 from benchmarks import loops, peers, step, sweeps, usage
 from experiments.errors import InputError
 
-PARTS = ("step", "growth", "usage", "sweep", "loop")
+PARTS = ("step", "adaptive", "growth", "usage", "sweep", "loop")
 
 
 def main() -> None:
@@ -50,6 +50,7 @@ def main() -> None:
 
     parts: dict[str, Callable[[int], Iterator[str]]] = {
         "step": step.step_tables,
+        "adaptive": step.adaptive_tables,
         "growth": step.growth_tables,
         "usage": usage.usage_tables,
         "sweep": functools.partial(

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import optax
 
-from agghb_optax import agghb, state_shardings
+from agghb_optax import aggadam, agghb, state_shardings
 from benchmarks import compilers
 from benchmarks.compilers import Cost
-from benchmarks.steppers import RATE, make_step
+from benchmarks.steppers import DECAYED, PEERS, RATE, make_step
 from experiments.methods import PAPER_BETAS
 from experiments.problems import transformer
 from experiments.results.output import table
@@ -28,11 +28,10 @@ OPTIMIZERS: dict[str, Factory] = {
     "AggHB, unstacked, no zero beta": functools.partial(
         agghb, betas=PAPER_BETAS, stacked=False
     ),
-    "RMS scaling, then AggHB, unstacked": lambda rate: optax.chain(
-        optax.scale_by_rms(0.999, eps_in_sqrt=False, bias_correction=True),
-        agghb(rate, stacked=False),
-    ),
+    "aggadam": aggadam,
+    "aggadam, betas (0, 0.99)": functools.partial(aggadam, betas=(0, 0.99)),
 }
+SCHEDULE = optax.warmup_cosine_decay_schedule(0, RATE, 100, 1000)
 MATRIX, VECTOR = (8192, 8192), (2**26,)
 SIZE = math.prod(MATRIX)
 
@@ -42,7 +41,7 @@ def chained(make: Factory) -> optax.GradientTransformation:
     return optax.chain(
         optax.clip_by_global_norm(1.0),
         optax.add_decayed_weights(1e-4),
-        make(optax.warmup_cosine_decay_schedule(0, RATE, 100, 1000)),
+        make(SCHEDULE),
     )
 
 
@@ -122,6 +121,25 @@ def step_table(target: str) -> str:
     )
 
 
+def decayed_cost(target: str, name: str) -> Cost:
+    """With a schedule and its own weight decay."""
+    return step_cost(target, DECAYED[name](SCHEDULE, weight_decay=0.1))
+
+
+def decayed_table(target: str) -> str:
+    def row(name: str, peer: str) -> list[str]:
+        own, other = (decayed_cost(target, each) for each in (name, peer))
+        cycles = f"{own.cycles / other.cycles:.2f}" if other.cycles else "–"
+        return [name, peer, cycles, *(_footprint(cost) for cost in (own, other))]
+
+    header = [target, "peer", "cycles / peer's", "passes; bytes", "the peer's"]
+    return table(header, [row(*pair) for pair in PEERS.items()])
+
+
+def _footprint(cost: Cost) -> str:
+    return f"{cost.passes}; {cost.held / SIZE:.0f} + {cost.scratch / SIZE:.0f}"
+
+
 def training_table(target: str) -> str:
     costs = {
         name: training_cost(target, chained(make)) for name, make in OPTIMIZERS.items()
@@ -168,6 +186,12 @@ def main() -> None:
     )
     for target in targets:
         print(f"\n{step_table(target)}", flush=True)
+    print(
+        "\n## aggadam and aggmuon\n\nWith a schedule and weight decay. Passes and "
+        "cycles leave out the loop of Newton-Schulz, which is the same as Muon's."
+    )
+    for target in targets:
+        print(f"\n{decayed_table(target)}", flush=True)
     print("\n## A transformer's training step, chained")
     for target in [target for target in targets if target in compilers.TPUS][:1]:
         print(f"\n{training_table(target)}", flush=True)  # Minutes for each TPU.

@@ -11,6 +11,8 @@ import optax
 from agghb_optax import agghb
 from benchmarks import peers
 from benchmarks.steppers import (
+    DECAYED,
+    PEERS,
     RATE,
     TREES,
     Stepper,
@@ -89,6 +91,29 @@ def _peer_rows(grads: Any, rounds: int) -> dict[str, str]:
         for m, compiled in cases
         for package in peers.PACKAGES
     }
+
+
+def adaptive_tables(rounds: int) -> Iterator[str]:
+    """`aggadam` and `aggmuon` over their peers, all with weight decay."""
+
+    def cell(name: str, peer: str, tree: str, dtype: str) -> str:
+        if (name, tree) == ("aggmuon", "one leaf"):  # Too large a matrix for a CPU.
+            return "–"
+        grads, ratios = random_tree(TREES[tree], dtype), []
+        for _ in range(3):  # Where the arrays happen to lie can move a time by a fifth.
+            pair = {
+                each: Stepper(DECAYED[each](RATE, weight_decay=0.1), grads)
+                for each in (name, peer)
+            }
+            times = interleave(pair, max(1, rounds // (15 if peer == "Muon" else 3)))
+            ratios.extend(times[name] / times[peer])
+        return f"{np.median(ratios):.2f}"
+
+    cases = [*((tree, "float32") for tree in TREES), ("transformer", "bfloat16")]
+    yield table(
+        ["time / the peer's", "peer", *map(", ".join, cases)],
+        [[*pair, *(cell(*pair, *case) for case in cases)] for pair in PEERS.items()],
+    )
 
 
 def growth_tables(rounds: int) -> Iterator[str]:

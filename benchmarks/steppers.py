@@ -1,5 +1,6 @@
 """Trees of parameters, and Optax optimizers set up to be timed on them."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+
+from agghb_optax import aggadam, aggmuon
 
 Shapes = Sequence[tuple[int, ...]]
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
@@ -18,6 +21,16 @@ TREES: dict[str, Shapes] = {
     "transformer": [(12_000, 512), *(_BLOCK + [(512,)] * 5) * 6],
     "200 small": [(32 + 8 * (i % 8), 64) for i in range(200)],
 }
+# Those that take a weight decay, and which of them each of ours is set against.
+DECAYED: dict[str, Callable[..., optax.GradientTransformation]] = {
+    "AdamW": optax.adamw,
+    "AdEMAMix": optax.contrib.ademamix,
+    "Muon": optax.contrib.muon,
+    "aggadam": aggadam,
+    "aggadam, betas (0, 0.99)": functools.partial(aggadam, betas=(0, 0.99)),
+    "aggmuon": aggmuon,
+}
+PEERS = {"aggadam": "AdEMAMix", "aggadam, betas (0, 0.99)": "AdamW", "aggmuon": "Muon"}
 
 
 def betas(m: int) -> tuple[float, ...]:

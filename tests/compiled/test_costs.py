@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import compiled
 from benchmarks.compiled import MATRIX, OPTIMIZERS, SIZE, VECTOR, chained
+from benchmarks.steppers import PEERS
 
 pytestmark = [pytest.mark.compilers, pytest.mark.usefixtures("lenient")]
 LIMITS = {"AggHB, unstacked": 1.45, "AggHB, unstacked, no zero beta": 1.85}
@@ -34,6 +35,23 @@ def test_one_pass_in_a_chain(target, dtype):
     )
     assert ours.passes == 1
     assert ours.scratch < SIZE / 100
+
+
+@pytest.mark.parametrize("target", ["v5e", "H100"])
+@pytest.mark.parametrize("name", ["aggadam", "aggadam, betas (0, 0.99)"])
+def test_aggadam_costs_what_its_peer_does(target, name):
+    ours, peer = (compiled.decayed_cost(target, n) for n in (name, PEERS[name]))
+    for own in (ours, cost(target, name)):
+        assert own.passes == 1
+        assert own.scratch <= (4096 if target == "H100" else 0)  # There, for scalars.
+        assert own.held <= peer.held
+        assert own.cycles <= 1.05 * peer.cycles
+
+
+def test_aggmuon_keeps_two_arrays_and_costs_little_more_than_muon():
+    ours, peer = (compiled.decayed_cost("v5e", n) for n in ("aggmuon", "Muon"))
+    assert ours.held // (4 * SIZE) == 4  # With the parameter and its gradient.
+    assert peer.cycles < ours.cycles <= 1.5 * peer.cycles
 
 
 def test_the_probe_sees_what_a_stack_costs():
