@@ -103,9 +103,13 @@ def test_training_script_resumes_exactly_and_on_fewer_devices(tmp_path):
     assert resumed[2:] == whole[2:]
 
 
-def test_the_image_example_shows_its_win(lenient, capsys):
-    runpy.run_path(str(ROOT / "examples/fit_image.py"), run_name="__main__")
-    assert float(capsys.readouterr().out.split()[-1]) < 0.95
+@pytest.mark.slow
+def test_the_image_example_fits_with_every_optimizer(lenient, capsys):
+    script = runpy.run_path(str(ROOT / "examples/fit_image.py"), run_name="__main__")
+    errors = dict(re.findall(r"(\w+): .* (\S+)\n", capsys.readouterr().out))
+    assert list(errors) == ["Adam", "aggadam", "Muon", "aggmuon"]
+    mean_colours_error = script["pixels"]()[0][1].var(axis=0).mean()
+    assert max(map(float, errors.values())) < mean_colours_error / 5
 
 
 @pytest.mark.install
