@@ -1,7 +1,7 @@
 """Fits a photograph with a coordinate network: aggadam and aggmuon beside their peers.
 
-Takes two minutes or less. Needs scikit-learn and Pillow, which the `experiments` extra
-has. The photograph is scikit-learn's china.jpg, by danielbuechele (CC BY 2.0).
+Takes three minutes. Needs scikit-learn and Pillow, which the `experiments` extra has.
+The photograph is scikit-learn's china.jpg, by danielbuechele (CC BY 2.0).
 """
 
 import functools
@@ -69,10 +69,11 @@ def main() -> None:
     shape = optax.warmup_cosine_decay_schedule(0, 1, STEPS // 20, STEPS)
 
     for name, make in OPTIMIZERS.items():
+        scheduled = lambda rate, make=make: make(lambda k: rate * shape(k))
         runs = sweep(
             batch_error,
             layers,
-            lambda rate, make=make: make(lambda k: rate * shape(k)),
+            scheduled,
             RATES,
             STEPS,
             args=train,

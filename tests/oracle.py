@@ -66,20 +66,19 @@ class NumpyAggAdam:
 def uncorrected(muon):
     """Optax's Adam at 0.1, with no first bias correction, or Muon for a square."""
     adam = optax.adam(lambda k: 0.1 * (1 - 0.9 ** (k + 1.0)), 0.9, 0.99)
-    if not muon:
-        return adam
-    size = optax.stateless_with_tree_map(lambda u, _: -0.02 * len(u) ** 0.5 * u)
     numbers = optax.contrib.MuonDimensionNumbers()
-    square = optax.contrib.scale_by_muon(
-        beta=0.9,
-        nesterov=False,
-        weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: numbers, tree),
-    )
-    is_square = lambda x: x.ndim == 2 and x.shape[0] == x.shape[1]
-    return optax.partition(
-        {"True": optax.chain(square, size), "False": adam},
-        lambda tree: jax.tree.map(lambda x: str(is_square(x)), tree),
-    )
+    square = optax.contrib.scale_by_muon(weight_dimension_numbers=numbers)
+
+    def choose(update, mu):
+        if mu.ndim != 2 or mu.shape[0] != mu.shape[1]:
+            return update
+        return -0.02 * len(mu) ** 0.5 * square.update(mu, square.init(mu))[0]
+
+    def update(grads, state, params=None):
+        updates, state = adam.update(grads, state)
+        return jax.tree.map(choose, updates, state[0].mu), state
+
+    return optax.GradientTransformation(adam.init, update) if muon else adam
 
 
 def numpy_iterates(grad, x, steps, *hyperparams):

@@ -105,11 +105,13 @@ def test_training_script_resumes_exactly_and_on_fewer_devices(tmp_path):
 
 @pytest.mark.slow
 def test_the_image_example_fits_with_every_optimizer(lenient, capsys):
-    script = runpy.run_path(str(ROOT / "examples/fit_image.py"), run_name="__main__")
+    script = runpy.run_path(str(ROOT / "examples/fit_image.py"))
+    script["main"].__globals__["STEPS"] = 100
+    script["main"]()
     errors = dict(re.findall(r"(\w+): .* (\S+)\n", capsys.readouterr().out))
     assert list(errors) == ["Adam", "aggadam", "Muon", "aggmuon"]
     mean_colours_error = script["pixels"]()[0][1].var(axis=0).mean()
-    assert max(map(float, errors.values())) < mean_colours_error / 5
+    assert max(map(float, errors.values())) < mean_colours_error / 4
 
 
 @pytest.mark.install

@@ -10,6 +10,7 @@ import optax
 from agghb_optax._dtypes import cast, is_inexact, working_dtype
 from agghb_optax._hyperparams import Vector, check_schedule, is_traced, traceable
 from agghb_optax._transform import adaptive_rule, leaves, matrices
+from agghb_optax._transform.boxes import unbox_masked
 from agghb_optax._transform.state import AggMuonState, ScaleByAggAdamState, check_state
 from agghb_optax._transform.unstacked import Unstacked, needs_buffer
 
@@ -72,7 +73,7 @@ class AdaptiveMethod:
         return self.State(
             jnp.zeros((), jnp.int32),
             self.layout.init(params, self.dtype).momentum,
-            jax.tree.unflatten(jax.tree.structure(params), nu),
+            unbox_masked(jax.tree.unflatten(jax.tree.structure(params), nu)),
         )
 
     def _update(
@@ -118,7 +119,8 @@ def _decays(grads: Any, params: Any, weight_decay: Any, mask: Any) -> list[Any]:
     if weight_decay is None:
         return [None] * len(found)
     chosen = leaves.spread("mask", True if mask is None else mask, grads)
-    by_path, decays = dict(leaves.flatten(params)[0]), []
+    by_path = dict(leaves.flatten(params)[0])
+    decays: list[Any] = []
     for (path, grad), choice in zip(found, chosen, strict=True):
         place = jax.tree_util.keystr(path)
         if np.ndim(choice) or is_traced(choice):

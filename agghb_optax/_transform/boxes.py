@@ -9,6 +9,7 @@ import sys
 from typing import Any
 
 import jax
+import optax
 from jax.experimental.layout import Format, Layout
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -64,6 +65,16 @@ def unbox(tree: Any) -> Any:
         return children[0] if len(children) == 1 else children
 
     return jax.tree.map(content, tree, is_leaf=_is_box)
+
+
+def unbox_masked(tree: Any) -> Any:
+    """Takes each ``optax.MaskedNode`` out of its box, where Flax expects an array."""
+
+    def bare(node: Any) -> Any:
+        content = unbox(node)
+        return content if isinstance(content, optax.MaskedNode) else node
+
+    return jax.tree.map(bare, tree, is_leaf=_is_box)
 
 
 def _open(box: Any) -> tuple[list[Any], Any]:

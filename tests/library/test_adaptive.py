@@ -140,7 +140,8 @@ def test_derivatives_by_the_hyperparameters(x64, alias):
 @both
 def test_a_schedule_through_inject_hyperparams(alias):
     schedule = lambda k: 0.01 * jnp.asarray(k, float)
-    found, _ = descend(optax.inject_hyperparams(alias)(schedule), PARAMS)
+    params = optax.tree.cast(PARAMS, "float32")
+    found, _ = descend(optax.inject_hyperparams(alias)(schedule), params)
     expected = numpy_descend(alias, 5, lambda k: 0.01 * k)
     chex.assert_trees_all_close(found, expected, atol=1e-5)
 
