@@ -97,8 +97,16 @@ def loop_tables(rounds: int, data_dir: Path | None, x64: bool) -> Iterator[str]:
             interleave(contenders, 1, warm=False)
             later = interleave(contenders, count, warm=False)
             ratios = [ratio(times, "sweep", "scan") for times in (first, later)]
-            rows.append([name, *ratios, ratio(later, "every 7", "sweep")])
-    header = ["data", "sweep / scan, first call", "once compiled", "record_every 7 / 1"]
+            seconds = [f"{np.median(later[k]):.2f}" for k in ("sweep", "scan")]
+            rows.append([name, *ratios, *seconds, ratio(later, "every 7", "sweep")])
+    header = [
+        "data",
+        "sweep / scan, first call",
+        "once compiled",
+        "sweep, s",
+        "scan, s",
+    ]
+    header.append("record_every 7 / 1")
     yield table(header, rows)
 
     x, optimizer = jnp.ones(25_000_000), agghb(0.01)

@@ -1,122 +1,100 @@
-"""Compiled programs, reused while the user's functions live and do the same.
+"""Compiled programs, reused whenever a fresh trace lowers to the same text.
 
-A function's identity does not say what it computes: it may read an attribute or a
-global that has changed. So each call traces one step, and reuses a program only if
-that trace is the same as before. The functions themselves are held weakly.
+So nothing can go stale, and no function or array of the user's is held: the arrays
+that a function closes over become arguments of its program.
 """
 
+import contextlib
+import functools
 import hashlib
-import weakref
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import Literal
+from jax.extend.backend import register_backend_cache
 
-from agghb_optax._trajectory.plan import Plan
-
-_ENTRIES: dict[Any, "Programs"] = {}
-
-
-class Programs:
-    """Jitted functions of plans that all compute the same."""
-
-    def __init__(self, trace: Any, watches: list[Any]) -> None:
-        self.trace, self._watches = trace, watches
-        self._jitted: dict[Any, Any] = {}
-
-    def call(
-        self, function: Callable[..., Any], plan: Plan, *args: Any, donate: bool = False
-    ) -> Any:
-        """Returns ``function(plan, *args)``, which may be given the first of args."""
-        if function not in self._jitted:
-            unwrap = lambda ref, *args: function(ref(), *args)
-            unwrap.__name__ = f"agghb_{function.__name__.strip('_')}"
-            self._jitted[function] = jax.jit(
-                unwrap, static_argnums=0, donate_argnums=(1,) * donate
-            )
-        return self._jitted[function](_AnyPlan(plan), *args)
+_MOST_PROGRAMS = 64
+_MOST_TEXT = 2**24  # A longer program holds data, which an inner jit closed over.
+# A program with one of these calls a function, or reads an array, that its text omits.
+_HIDDEN = re.compile(r"python\w*callback|is_host_transfer|CustomSPMD|jax\.const\b")
 
 
-class _AnyPlan:
-    """Hands a plan to ``jax.jit``, which then neither keeps it nor tells it apart."""
+def compiled(function: Callable[..., Any], donate: bool = False) -> Callable[..., Any]:
+    """Like ``jax.jit``, for arguments of fixed shapes. It may donate the first."""
+    if (
+        jax.config.jax_disable_jit
+        or jax.config.jax_debug_nans
+        or jax.config.jax_debug_infs
+    ):  # type: ignore[attr-defined]
+        return jax.jit(function)  # Which then has to run the function op by op.
+    programs: dict[Any, Callable[..., Any]] = {}
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = weakref.ref(plan)
+    def call(*args: Any) -> Any:
+        leaves = jax.tree.leaves(args)
+        # The compiler may shard the first piece's result unlike its argument.
+        if (shardings := _shardings(leaves)) not in programs:
+            programs[shardings] = _prepare(function, args, donate)
+        return programs[shardings](leaves)
 
-    def __call__(self) -> Any:
-        return self._plan()
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _AnyPlan)
-
-
-def find_programs(plan: Plan, jaxpr: Any) -> Programs:
-    """``jaxpr`` is the trace of the plan's first step."""
-    optimizer = plan.optimizer
-    functions = [
-        plan.loss,
-        plan.record,
-        optimizer if plan.is_sweep else optimizer.update,
-    ]
-    # A bound method is a new object at each use, so the object that has it counts.
-    owners = [getattr(f, "__self__", f) for f in functions if f is not None]
-    names = [getattr(f, "__name__", None) for f in functions]
-    sizes = plan.num_steps, plan.record_every, plan.mesh, tuple(jaxpr.in_avals)
-    key, trace = (*map(id, owners), *names, *sizes), _describe(jaxpr)
-    programs = _ENTRIES.get(key)
-    if programs is None or programs.trace != trace:
-        forget = lambda _, entries=_ENTRIES: entries.pop(key, None)
-        try:
-            programs = Programs(trace, [weakref.ref(owner, forget) for owner in owners])
-        except TypeError:  # A tuple, say: nothing would tell us when it is dropped.
-            return Programs(trace, [])
-        _ENTRIES[key] = programs
-    return programs
+    return call
 
 
-def _describe(x: Any) -> Any:
-    """Two traces compute the same if their descriptions are equal."""
-    if isinstance(x, jax.Array):  # Cannot change, so its identity is enough.
-        return _Same(x)
-    if hasattr(x, "__array__") and not isinstance(x, type):
-        array = np.asarray(x)
-        return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
-    if isinstance(x, tuple | list):
-        return [_describe(item) for item in x]
-    if hasattr(x, "eqns"):
-        return _describe(getattr(x, "consts", ())), _describe_jaxpr(
-            getattr(x, "jaxpr", x)
+def _prepare(function: Callable[..., Any], args: Any, donate: bool) -> Any:
+    trace, results = jax.make_jaxpr(function, return_shape=True)(*args)
+    consts, leaves = list(map(on_device, trace.consts)), jax.tree.leaves(args)
+
+    def agghb_loop(*flat: Any) -> Any:
+        split = len(leaves)
+        return jax.core.eval_jaxpr(trace.jaxpr, flat[split:], *flat[:split])
+
+    donated = range(len(jax.tree.leaves(args[0])) * donate)
+    # If unused arguments were dropped, the text would not say which ones are read.
+    jitted = jax.jit(agghb_loop, donate_argnums=donated, keep_unused=True)
+    with _constants_in_text():
+        lowered = jitted.lower(*leaves, *consts)
+    text, slot = lowered.as_text(), []
+    if len(text) <= _MOST_TEXT and not _HIDDEN.search(text):
+        operands = *leaves, *consts, jax.device_put(0)  # The last is on the default.
+        slot = _slot(
+            hashlib.sha256(text.encode()).digest(),
+            (*map(jax.typeof, operands), *trace.out_avals),
+            _shardings(operands),
+            tuple(getattr(x, "committed", False) for x in operands),
         )
-    return x
+    if not slot:
+        slot.append(lowered.compile())
+    program, structure = slot[0], jax.tree.structure(results)
+    return lambda leaves: structure.unflatten(program(*leaves, *consts))
 
 
-def _describe_jaxpr(jaxpr: Any) -> list[Any]:
-    numbers: dict[Any, int] = {}
-
-    def name(var: Any) -> Any:
-        if isinstance(var, Literal):
-            return var.aval, _describe(var.val)
-        return var.aval, numbers.setdefault(var, len(numbers))
-
-    lines: list[Any] = [name(var) for var in (*jaxpr.constvars, *jaxpr.invars)]
-    for eqn in jaxpr.eqns:
-        params = eqn.params
-        # Its rules are new closures each time, and the trace has already used them.
-        if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
-            params = {k: v for k, v in params.items() if hasattr(v, "eqns")}
-        variables = [name(var) for var in (*eqn.invars, *eqn.outvars)]
-        lines.append((eqn.primitive, variables, _describe(list(params.items()))))
-    return lines + [name(var) for var in jaxpr.outvars]
+@functools.lru_cache(_MOST_PROGRAMS)
+def _slot(*key: Any) -> list[Any]:
+    """The place for this key's program, empty at first."""
+    return []
 
 
-class _Same:
-    def __init__(self, array: jax.Array) -> None:
-        self.array = array
+register_backend_cache(_slot, "agghb_optax")  # For jax.clear_caches.
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.array is other.array
+
+def _shardings(leaves: Any) -> tuple[Any, ...]:
+    return tuple(getattr(x, "sharding", None) for x in leaves)
+
+
+def on_device(x: Any) -> Any:
+    """Moves NumPy's data once, not for each piece."""
+    return jax.device_put(x) if hasattr(x, "__array_interface__") else x
+
+
+@contextlib.contextmanager
+def _constants_in_text() -> Iterator[None]:
+    """JAX 0.12 would make hidden arguments of the arrays in an inner jit."""
+    option = "jax_embedded_constants_max_bytes"
+    if (usual := getattr(jax.config, option, None)) is None:
+        yield
+        return
+    jax.config.update(option, _MOST_TEXT // 4)
+    try:
+        yield
+    finally:
+        jax.config.update(option, usual)

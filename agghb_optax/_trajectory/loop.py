@@ -1,78 +1,164 @@
-"""A run as pieces of one compiled loop, between which Python has its turn."""
+"""The three programs of one run: its start, a piece of ``lax.scan``, and its finish."""
 
 import functools
-import time
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
-from agghb_optax._trajectory.cache import Programs
-from agghb_optax._trajectory.carry import Carry, advance, diverged, fill, result, start
-from agghb_optax._trajectory.plan import Inputs, Origin, Plan
-from agghb_optax._trajectory.result import Trajectory
-
-_PIECE_SECONDS = 0.25  # Ctrl-C waits this long. A piece's own cost is about 0.1 ms.
-_GROWTH = 16  # A piece is at most so many times as long as the one before.
-
-
-def drive(
-    plan: Plan,
-    programs: Programs,
-    origin: Origin,
-    inputs: Inputs,
-    report: Callable[[int], object] | None,
-) -> Trajectory:
-    """``report`` gets the number of steps that are done."""
-    carry, total = programs.call(start, plan, origin, inputs), plan.num_steps
-    # Processes must cut the run at the same steps, so cannot go by their own clocks.
-    alone = all(x.is_fully_addressable for x in jax.tree.leaves(carry))
-    done, length, busy = 0, 1 if alone else plan.stride, True
-    while busy:
-        goal = min(done + length, total)
-        if report is not None:
-            goal = min(goal, done + 1 + (total - done - 1) % plan.stride)
-        began, end = time.perf_counter(), np.int32(goal + (goal == total))
-        carry, busy, failed = programs.call(
-            _piece, plan, carry, origin.hyperparams, inputs, end, donate=True
-        )
-        busy = bool(busy)  # Waits for the piece.
-        if alone:
-            pace = max(1, goal - done) / max(time.perf_counter() - began, 1e-6)
-            length = max(1, int(min(_GROWTH * length, _PIECE_SECONDS * pace)))
-        done = goal if busy else total
-        if report is not None and total and (total - done) % plan.stride == 0:
-            report(done)
-    log, last = carry.log, carry.watch.last
-    if last is not None:
-        log = programs.call(fill, plan, log, last, donate=True)
-    return result(carry.point, log, failed)
+from agghb_optax._dtypes import cast, dtype_of, working_dtype
+from agghb_optax._trajectory.divergence import has_blown_up, has_diverged, is_broken
+from agghb_optax._trajectory.pieces import Piece
+from agghb_optax._trajectory.plan import BATCH, Inputs, Origin, Plan, Point
+from agghb_optax._trajectory.step import (
+    Record,
+    evaluate,
+    first_point,
+    move,
+    observe,
+)
 
 
-def _piece(
-    plan: Plan, carry: Carry, hyperparams: Any, inputs: Inputs, end: jax.Array
-) -> tuple[Carry, jax.Array, jax.Array]:
-    """Goes on to step ``end``, and says whether to go on and which runs diverged.
+class Stop(NamedTuple):
+    """What a run with a tolerance keeps track of.
 
-    A step runs the same code wherever the pieces are cut, so results do not depend
-    on the clock.
+    Attributes:
+        index: The record at which it stopped, or -1 while it goes on.
+        first_loss: Its first finite loss, if ``has_loss``.
     """
 
-    def goes_on(carry: Carry) -> jax.Array:
-        return (carry.k < end) & carry.is_busy()
+    index: jax.Array  # type: ignore[assignment]
+    first_loss: jax.Array
+    has_loss: jax.Array
 
-    def stretch(recorded: bool, carry: Carry) -> Carry:
-        def holds(carry: Carry) -> jax.Array:
-            due = (carry.k % plan.record_every == 0) | (carry.k == plan.num_steps)
-            return goes_on(carry) & (due == recorded)
 
-        body = functools.partial(advance, plan, recorded, hyperparams, inputs)
-        return jax.lax.while_loop(holds, body, carry)
+class Carry(NamedTuple):
+    """A run between two pieces. Its ``log`` has zeros for the records to come."""
 
-    if plan.record_every == 1:
-        carry = stretch(True, carry)
-    else:
-        both = lambda carry: stretch(False, stretch(True, carry))
-        carry = jax.lax.while_loop(goes_on, both, carry)
-    return carry, (carry.k <= plan.num_steps) & carry.is_busy(), diverged(plan, carry)
+    hyperparams: Any
+    point: Point
+    log: Record | None
+    stop: Stop | None
+
+
+_Runner = tuple[Point, Stop | None]  # What changes from step to step.
+
+
+def start(plan: Plan, origin: Origin, common: Point | None, inputs: Inputs) -> Carry:
+    """Copies the caller's arrays, so that the result can be donated."""
+    point = first_point(plan, origin, common)
+    carry = jax.tree.map(jnp.copy, Carry(origin.hyperparams, point, None, None))
+    like = jnp.zeros(())
+    if plan.shapes is not None:
+        point, record = _typed(plan, carry.point), plan.shapes.record
+        carry, like = carry._replace(point=point, log=_blank(plan, record)), record.loss
+    if inputs.tolerance is None:
+        return carry
+    full = functools.partial(jnp.full_like, like)
+    stop = Stop(full(-1, jnp.int32), full(0, working_dtype(like)), full(False, bool))
+    return carry._replace(stop=stop)
+
+
+def advance(
+    plan: Plan, piece: Piece, carry: Carry, first: jax.Array, inputs: Inputs
+) -> Carry:
+    """Takes a piece's steps, from step ``first`` on."""
+    step = functools.partial(_step, plan, carry.hyperparams, inputs)
+
+    def block(runner: _Runner, k: jax.Array) -> tuple[_Runner, Record | None]:
+        record = None
+        if piece.recorded:
+            runner, record = step(True, carry.log, runner, k)
+        if piece.length > piece.recorded:
+            later = k + jnp.arange(int(piece.recorded), piece.length, dtype=jnp.int32)
+            runner, _ = jax.lax.scan(
+                functools.partial(step, False, None), runner, later
+            )
+        return runner, record
+
+    firsts = first + jnp.arange(0, piece.steps, piece.length, dtype=jnp.int32)
+    (point, stop), records = jax.lax.scan(block, (carry.point, carry.stop), firsts)
+    log = carry.log
+    if piece.recorded:
+        log = _write(plan, log, records, first // plan.record_every)
+    return Carry(carry.hyperparams, point, log, stop)
+
+
+def finish(plan: Plan, carry: Carry, inputs: Inputs) -> tuple[Record, jax.Array]:
+    """Takes the last record. Returns them all, and whether the run has diverged."""
+    there = evaluate(plan, plan.num_steps, inputs, carry.point.params)
+    record = jax.tree.map(lambda x: x[None], observe(plan, inputs, carry.point, there))
+    log = _write(plan, carry.log, record, plan.records - 1)
+    if carry.stop is not None:
+        log = jax.tree.map(functools.partial(_repeat_from, carry.stop.index), log)
+    return log, has_diverged(log, carry.point, inputs.key is not None)
+
+
+def _step(
+    plan: Plan,
+    hyperparams: Any,
+    inputs: Inputs,
+    recorded: bool,
+    log: Record | None,
+    runner: _Runner,
+    k: jax.Array,
+) -> tuple[_Runner, Record | None]:
+    point, stop = runner
+
+    def work(stop: Stop | None) -> tuple[_Runner, Record | None]:
+        there = evaluate(plan, k, inputs, point.params)
+        # Without a record, the compiler can drop the loss's value.
+        record = observe(plan, inputs, point, there) if recorded else None
+        onward = lambda: _typed(plan, move(plan, hyperparams, there, point))
+        if stop is None:
+            return (onward(), None), record
+        if record is not None:
+            stop = _watch(stop, k // plan.record_every, record, point, inputs)
+        return (jax.lax.cond(stop.index < 0, onward, lambda: point), stop), record
+
+    if stop is None:
+        return work(None)
+    # vmap can skip work only on a condition that the whole batch shares.
+    busy = (jax.lax.pmin(stop.index, BATCH) if plan.is_sweep else stop.index) < 0
+    skip = lambda _: (runner, jax.tree.map(lambda x: jnp.zeros_like(x[0]), log))
+    return jax.lax.cond(busy, work, skip, stop)
+
+
+def _watch(
+    stop: Stop, index: jax.Array, record: Record, point: Point, inputs: Inputs
+) -> Stop:
+    loss = cast(record.loss, stop.first_loss.dtype)
+    first_loss = jnp.where(stop.has_loss, stop.first_loss, loss)
+    small = record.grad_norm <= cast(inputs.tolerance, record.grad_norm.dtype)
+    finite = jnp.isfinite(loss) & jnp.isfinite(record.grad_norm)
+    broken = is_broken(record, point, inputs.key is not None)
+    ends = (stop.index < 0) & (small | broken | finite & has_blown_up(first_loss, loss))
+    return Stop(jnp.where(ends, index, stop.index), first_loss, stop.has_loss | finite)
+
+
+def _typed(plan: Plan, point: Point) -> Point:
+    """A loop cannot change a dtype, as some optimizers do in their first step."""
+    if plan.shapes is None:
+        return point
+    convert = lambda x, y: x if dtype_of(x) == y.dtype else cast(x, y.dtype)
+    return jax.tree.map(convert, point, plan.shapes.point)
+
+
+def _blank(plan: Plan, record: Any) -> Record:
+    zeros = lambda x: jnp.broadcast_to(jnp.zeros_like(x), (plan.records, *x.shape))
+    return jax.tree.map(zeros, record)
+
+
+def _write(plan: Plan, log: Record | None, records: Any, index: Any) -> Record:
+    def write(old: jax.Array, new: jax.Array) -> jax.Array:
+        new = new if new.dtype == old.dtype else cast(new, old.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(old, new, index, 0)
+
+    log = log or _blank(plan, jax.tree.map(lambda x: x[0], records))
+    return jax.tree.map(write, log, records)
+
+
+def _repeat_from(index: jax.Array, records: jax.Array) -> jax.Array:
+    later = (jnp.arange(len(records), dtype=jnp.int32) > index) & (index >= 0)
+    later = jnp.expand_dims(later, range(1, records.ndim))
+    return jnp.where(later, records[index][None], records)

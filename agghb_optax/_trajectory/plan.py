@@ -14,8 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 from agghb_optax._dtypes import is_inexact
 from agghb_optax._hyperparams import check_count, is_traced, non_negative
 
-AXIS = "agghb_runs"
-REPORTS = 100  # Progress reports a run. Each is a round trip to the host.
+AXIS = "agghb_runs"  # Over the devices of a sweep.
+BATCH = "agghb_batch"  # Over the runs that one device advances together.
 
 Progress = Callable[[int, int], object]
 
@@ -26,7 +26,8 @@ class Plan:
 
     Attributes:
         optimizer: An optimizer, or in a sweep the function that makes one.
-        shapes: Those of one run's point and record, once a first step is traced.
+        shapes: Those of one run's point and record after a first step. None under
+            ``jax.disable_jit``, where the user's functions must see no tracer.
     """
 
     loss: Callable[..., Any]
@@ -48,27 +49,23 @@ class Plan:
     def records(self) -> int:
         return -(-self.num_steps // self.record_every) + 1
 
-    @property
-    def stride(self) -> int:
-        """The steps between two progress reports. The last is at the last step."""
-        return max(1, -(-self.num_steps // REPORTS))
-
-    def each(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-        """Maps ``function(own, shared)`` over the runs that advance together."""
+    def each(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Maps ``function(own, *shared)`` over the runs that advance together."""
         if not self.is_sweep:
             return function
-        function = jax.vmap(function, in_axes=(0, None))
-        if self.mesh is None:
-            return function
-        split, whole = PartitionSpec(AXIS), PartitionSpec()
-        # The runs start from equal values and then differ, which check_vma forbids.
-        return jax.shard_map(
-            function,
-            mesh=self.mesh,
-            in_specs=(split, whole),
-            out_specs=split,
-            check_vma=False,
-        )
+        unpacked = lambda own, shared: function(own, *shared)
+        mapped = jax.vmap(unpacked, in_axes=(0, None), axis_name=BATCH)
+        if self.mesh is not None:
+            split, whole = PartitionSpec(AXIS), PartitionSpec()
+            # The runs start from equal values and then differ, which check_vma forbids.
+            mapped = jax.shard_map(
+                mapped,
+                mesh=self.mesh,
+                in_specs=(split, whole),
+                out_specs=split,
+                check_vma=False,
+            )
+        return lambda own, *shared: mapped(own, shared)
 
 
 class Inputs(NamedTuple):
@@ -80,16 +77,18 @@ class Inputs(NamedTuple):
     tolerance: Any
 
 
+class Point(NamedTuple):
+    """At a run's start, a state of None stands for a fresh one."""
+
+    params: optax.Params
+    state: optax.OptState
+
+
 class Origin(NamedTuple):
-    """Where the runs begin: all at ``shared`` or each at its ``own``.
+    """What each run of a sweep starts with for itself, with the run axis first."""
 
-    Either is a pair of parameters and a state, which is None for a fresh one.
-    The other is None.
-    """
-
-    hyperparams: Any
-    own: Any
-    shared: Any
+    hyperparams: Any = None
+    continued: Point | None = None
 
 
 def make_plan(

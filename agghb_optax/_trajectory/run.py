@@ -6,8 +6,14 @@ from typing import Any
 import chex
 import optax
 
-from agghb_optax._trajectory.launch import launch
-from agghb_optax._trajectory.plan import Origin, check_params, make_inputs, make_plan
+from agghb_optax._trajectory.drive import launch
+from agghb_optax._trajectory.plan import (
+    Origin,
+    Point,
+    check_params,
+    make_inputs,
+    make_plan,
+)
 from agghb_optax._trajectory.result import Trajectory
 
 
@@ -28,12 +34,13 @@ def run(
 ) -> Trajectory:
     """Minimises ``loss`` for ``num_steps`` steps, in a compiled loop.
 
-    It evaluates one gradient a step, and one more for the last record. The loop
-    returns to Python a few times a second, so Ctrl-C stops it. Under ``jit``,
-    ``vmap`` and ``grad`` it is one ``lax.scan`` program.
+    It evaluates one gradient a step, and one more for the last record. The run is
+    pieces of ``lax.scan``, at most 100 steps long. A plain call returns to Python
+    after each, so Ctrl-C stops it. Under ``jit``, ``vmap`` and ``grad`` a scan takes
+    them in turn.
 
     Each call traces the functions, so it sees what they read now. It compiles nothing
-    if they are the same objects as before and compute the same.
+    if it finds a program that it has compiled before, whatever the data.
 
     Args:
         loss: ``loss(params, *args)``, a real scalar.
@@ -41,8 +48,7 @@ def run(
         optimizer: An Optax optimizer. It is also offered ``value``, ``grad`` and
             ``value_fn``, which line searches and Polyak steps need.
         num_steps: The number of updates.
-        args: Data for ``loss`` and ``record``. Unlike data in a closure, it is not
-            compiled into the program.
+        args: Data for ``loss`` and ``record``.
         key: If given, step k calls ``loss`` with ``key=jax.random.fold_in(key, k)``.
         record_every: The steps between two records.
         record: ``record(params, state, *args)``, any pytree, evaluated at each record.
@@ -53,7 +59,7 @@ def run(
             up to 100 times. An exception from it ends the run.
         tolerance: If given, the run stops at its first record whose ``grad_norm`` is
             at most this, or that has diverged. The result's ``params`` and ``state``
-            are that record's, and later records repeat it.
+            are that record's, and later records repeat it, in ``steps`` too.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -68,4 +74,4 @@ def run(
     plan = make_plan(loss, optimizer, record, progress, num_steps, record_every)
     inputs = make_inputs(args, key, start_step, tolerance)
     check_params(params)
-    return launch(plan, Origin(None, None, (params, state)), inputs, progress)
+    return launch(plan, Origin(), Point(params, state), inputs, progress)

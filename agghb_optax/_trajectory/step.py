@@ -9,14 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from agghb_optax._dtypes import cast, dtype_of, is_inexact, working_dtype
-from agghb_optax._trajectory.plan import Inputs, Plan
-
-_BLOW_UP = 1e6  # A loss that grew this much has diverged, though it is still finite.
-
-
-class Point(NamedTuple):
-    params: optax.Params
-    state: optax.OptState
+from agghb_optax._trajectory.plan import Inputs, Origin, Plan, Point
 
 
 class Evaluation(NamedTuple):
@@ -33,10 +26,26 @@ class Record(NamedTuple):
     extra: Any
 
 
-def first_point(plan: Plan, hyperparams: Any, params: Any, state: Any) -> Point:
+class Step(NamedTuple):
+    point: Point
+    record: Record
+
+
+def first_step(plan: Plan, origin: Origin, common: Any, inputs: Inputs) -> Step:
+    """That of the first run. Its trace shows all that the user's functions do."""
+    origin = jax.tree.map(lambda x: x[0], origin)
+    point = first_point(plan, origin, common)
+    there = evaluate(plan, 0, inputs, point.params)
+    moved = move(plan, origin.hyperparams, there, point)
+    return Step(moved, observe(plan, inputs, point, there))
+
+
+def first_point(plan: Plan, origin: Origin, common: Any) -> Point:
+    """``common`` is where all runs start, unless each continues from its own point."""
+    params, state = origin.continued or common
     params = jax.tree.map(lambda x: jnp.asarray(x, dtype_of(x)), params)  # Not weak.
     if state is None:
-        state = _optimizer(plan, hyperparams).init(params)
+        state = _optimizer(plan, origin.hyperparams).init(params)
     is_lookahead = lambda node: isinstance(node, optax.LookaheadState)
     if any(map(is_lookahead, jax.tree.leaves(state, is_leaf=is_lookahead))):
         raise TypeError(
@@ -63,24 +72,22 @@ def observe(plan: Plan, inputs: Inputs, point: Point, there: Evaluation) -> Reco
 def move(plan: Plan, hyperparams: Any, there: Evaluation, point: Point) -> Point:
     optimizer = _optimizer(plan, hyperparams)
     update = functools.partial(optimizer.update, there.grad, point.state, point.params)
-    updates, state = _offer(update, **there._asdict())
+    bound = getattr(optimizer.update, "keywords", ())  # By functools.partial.
+    extras = {name: x for name, x in there._asdict().items() if name not in bound}
+    try:
+        updates, state = _offer(update, **extras)
+    except TypeError:
+        if isinstance(optimizer, optax.GradientTransformationExtraArgs):
+            raise
+        updates, state = _offer(update)  # It never said that it takes any.
     return Point(jax.tree.map(_apply, point.params, updates), state)
-
-
-def has_blown_up(first_loss: jax.Array, loss: jax.Array) -> jax.Array:
-    return loss - first_loss > _BLOW_UP * jnp.maximum(1, abs(first_loss))
-
-
-def is_finite(tree: Any) -> jax.Array:
-    leaves = filter(is_inexact, jax.tree.leaves(tree))
-    return functools.reduce(jnp.logical_and, (jnp.isfinite(x).all() for x in leaves))
 
 
 def _optimizer(plan: Plan, hyperparams: Any) -> optax.GradientTransformation:
     optimizer = plan.optimizer(hyperparams) if plan.is_sweep else plan.optimizer
     if not hasattr(optimizer, "update"):
         raise TypeError(f"make_optimizer must return an optimizer, got {optimizer!r}")
-    return optax.with_extra_args_support(optimizer)
+    return optimizer
 
 
 def _offer(update: Any, **extras: Any) -> Any:

@@ -11,10 +11,11 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from agghb_optax._hyperparams import check_count, is_traced
-from agghb_optax._trajectory.launch import launch
+from agghb_optax._trajectory.drive import launch
 from agghb_optax._trajectory.plan import (
     AXIS,
     Origin,
+    Point,
     check_params,
     make_inputs,
     make_plan,
@@ -58,7 +59,8 @@ def sweep(
         devices: The devices to spread the runs over, such as ``jax.devices()``. Their
             number need not divide the number of runs.
         tolerance: As in `run`. Each run stops by itself, and a batch ends once all of
-            its runs have stopped or diverged.
+            its runs have stopped or diverged. ``steps`` stays as planned: a run that
+            converged stopped at ``steps[argmax(grad_norm[i] <= tolerance)]``.
 
     Returns:
         A `Trajectory` in which every field but ``steps`` has the run axis first.
@@ -88,10 +90,9 @@ def sweep(
         batch_size = check_count("batch_size", batch_size, minimum=1)
 
     gather = lambda tree: jax.tree.map(_unshard_runs, tree)
-    if state is None:
-        origin = Origin(gather(hyperparams), None, (params, None))
-    else:
-        origin = Origin(gather(hyperparams), gather((params, state)), None)
+    origin, common = Origin(gather(hyperparams)), Point(params, None)
+    if state is not None:
+        origin, common = origin._replace(continued=gather(Point(params, state))), None  # type: ignore[assignment]
     mesh = None
     if devices is not None:
         if np.ndim(devices) != 1 or len(devices) == 0:
@@ -100,10 +101,10 @@ def sweep(
             raise ValueError("devices must be given outside jax.set_mesh, or left out")
         mesh = Mesh(np.array(devices), (AXIS,))
         everywhere = NamedSharding(mesh, PartitionSpec())
-        origin, inputs = jax.device_put((origin, inputs), everywhere)
+        origin, common, inputs = jax.device_put((origin, common, inputs), everywhere)
     plan = dataclasses.replace(plan, is_sweep=True, mesh=mesh)
     batches = _batches(runs, batch_size or runs, 1 if mesh is None else mesh.size)
-    return launch(plan, origin, inputs, progress, batches)
+    return launch(plan, origin, common, inputs, progress, batches)
 
 
 def _count_runs(name: str, tree: Any) -> int:
@@ -128,8 +129,12 @@ def _batches(runs: int, batch_size: int, devices: int) -> np.ndarray | None:
 
 def _unshard_runs(x: Any) -> Any:
     """On an explicit mesh, a sharded run axis could be neither indexed nor sorted."""
-    if not isinstance(x, jax.Array) or not any(jax.typeof(x).sharding.spec[:1]):
+    if not isinstance(x, jax.Array):
+        return x
+    spec = jax.typeof(x).sharding.spec
+    axes = tuple(getattr(spec, "partitions", spec))  # A reduced one is not iterable.
+    if not any(axes[:1]):
         return x
     sharding: Any = (jax.typeof(x) if is_traced(x) else x).sharding
-    spec = PartitionSpec(None, *jax.typeof(x).sharding.spec[1:])
+    spec = spec.update(partitions=(None, *axes[1:]))
     return jax.sharding.reshard(x, NamedSharding(sharding.mesh, spec))

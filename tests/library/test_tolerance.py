@@ -41,7 +41,9 @@ def test_a_run_stops_at_its_first_small_record(wrap, every, tolerance):
     np.testing.assert_allclose(found, (xs, abs(xs), xs**2 / 2), rtol=1e-12)
     assert result.params == pytest.approx(xs[-1], rel=1e-12)
     assert result.state[0].momentum[0] == pytest.approx(gradient, rel=1e-12)
-    assert result.steps[-1] == 60
+    planned = np.append(np.arange(0, 60, every), 60)
+    stop = next(iter(planned[abs(xs) <= tolerance]), 60)
+    np.testing.assert_array_equal(result.steps, np.minimum(planned, stop))
     assert not result.diverged
 
 
