@@ -116,7 +116,7 @@ def loop_tables(rounds: int, data_dir: Path | None, x64: bool) -> Iterator[str]:
         ),
         "loop": donated_loop(x, optimizer, 20),
     }
-    times = interleave(contenders, max(1, rounds // 5))
+    times = interleave(contenders, max(1, rounds // 2))
     peaks = [f"{peak_memory(name, 25_000_000):.1f}" for name in contenders]
     yield table(
         ["m = 3, 25M parameters", "run", "donated loop"],

@@ -9,38 +9,41 @@ import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 from jax.extend.backend import register_backend_cache
 
+_DEBUGGING = ("disable_jit", "debug_nans", "debug_infs")
 _MOST_PROGRAMS = 64
 _MOST_TEXT = 2**24  # A longer program holds data, which an inner jit closed over.
 # A program with one of these calls a function, or reads an array, that its text omits.
 _HIDDEN = re.compile(r"python\w*callback|is_host_transfer|CustomSPMD|jax\.const\b")
 
 
-def compiled(function: Callable[..., Any], donate: bool = False) -> Callable[..., Any]:
+class Program:
     """Like ``jax.jit``, for arguments of fixed shapes. It may donate the first."""
-    if (
-        jax.config.jax_disable_jit
-        or jax.config.jax_debug_nans
-        or jax.config.jax_debug_infs
-    ):  # type: ignore[attr-defined]
-        return jax.jit(function)  # Which then has to run the function op by op.
-    programs: dict[Any, Callable[..., Any]] = {}
 
-    def call(*args: Any) -> Any:
-        leaves = jax.tree.leaves(args)
+    def __init__(self, function: Callable[..., Any], donate: bool) -> None:
+        self._function, self._donate = function, donate
+        self._by_shardings: dict[Any, Callable[..., Any]] = {}
+
+    def prepare(self, *args: Any) -> Callable[..., Any]:
+        """Starts to compile in the background, unless there is no need."""
         # The compiler may shard the first piece's result unlike its argument.
-        if (shardings := _shardings(leaves)) not in programs:
-            programs[shardings] = _prepare(function, args, donate)
-        return programs[shardings](leaves)
+        shardings = _shardings(jax.tree.leaves(args))
+        if shardings not in self._by_shardings:
+            self._by_shardings[shardings] = _prepare(self._function, args, self._donate)
+        return self._by_shardings[shardings]
 
-    return call
+    def __call__(self, *args: Any) -> Any:
+        return self.prepare(*args)(*args)
 
 
 def _prepare(function: Callable[..., Any], args: Any, donate: bool) -> Any:
+    if any(getattr(jax.config, f"jax_{name}") for name in _DEBUGGING):
+        return jax.jit(function)  # Which then has to run the function op by op.
     trace, results = jax.make_jaxpr(function, return_shape=True)(*args)
     consts, leaves = list(map(on_device, trace.consts)), jax.tree.leaves(args)
 
@@ -62,10 +65,14 @@ def _prepare(function: Callable[..., Any], args: Any, donate: bool) -> Any:
             _shardings(operands),
             tuple(getattr(x, "committed", False) for x in operands),
         )
-    if not slot:
-        slot.append(lowered.compile())
+    if not slot or (slot[0].done() and slot[0].exception()):
+        compiler = ThreadPoolExecutor(1)
+        slot[:] = [compiler.submit(lowered.compile)]
+        compiler.shutdown(wait=False)
     program, structure = slot[0], jax.tree.structure(results)
-    return lambda leaves: structure.unflatten(program(*leaves, *consts))
+    return lambda *args: structure.unflatten(
+        program.result()(*jax.tree.leaves(args), *consts)
+    )
 
 
 @functools.lru_cache(_MOST_PROGRAMS)

@@ -13,7 +13,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 from agghb_optax._hyperparams import is_traced
 from agghb_optax._trajectory import cache, loop
 from agghb_optax._trajectory.loop import Carry
-from agghb_optax._trajectory.pieces import Piece, Repeat, cut, in_order, is_report_due
+from agghb_optax._trajectory.pieces import (
+    LONGEST,
+    Piece,
+    Repeat,
+    cut,
+    distinct,
+    in_order,
+    is_report_due,
+)
 from agghb_optax._trajectory.plan import (
     AXIS,
     Inputs,
@@ -43,6 +51,7 @@ def launch(
         if progress is not None:
             progress(int(batch) * plan.num_steps + int(done), count * plan.num_steps)
 
+    tell: Any = None if progress is None else report
     given = origin, common, inputs = jax.tree.map(
         cache.on_device, (origin, common, inputs)
     )
@@ -54,13 +63,12 @@ def launch(
         plan, closed_over = dataclasses.replace(plan, shapes=shapes), trace.consts
 
     if is_traced((given, closed_over, jax.device_put(0))):  # Under jit, even that is.
-        tell = None if progress is None else report
         result = jax.jit(functools.partial(_scan_batches, plan, batches, tell))(*given)
     else:
-        programs, parts = _Programs(plan, cache.compiled), []
+        programs, parts = _Programs(plan, cache.Program), []
         for i, row in enumerate([None] if batches is None else batches):
             carry = programs.start(_take(plan, origin, row), common, inputs)
-            carry = _drive(programs, functools.partial(report, i), inputs, carry)
+            carry = _drive(programs, tell and functools.partial(tell, i), inputs, carry)
             parts.append(programs.result(carry, inputs))
         result = jax.tree.map(_concatenate, *parts)
 
@@ -77,7 +85,7 @@ class _Programs:
 
     def __init__(self, plan: Plan, jit: Callable[..., Any]) -> None:
         def wrap(function: Any, *static: Any, donate: bool = False) -> Any:
-            return jit(plan.each(functools.partial(function, plan, *static)), donate)
+            return jit(functools.partial(function, plan, *static), donate)
 
         self.plan, self.start, self.finish = plan, wrap(loop.start), wrap(loop.finish)
         self.advance = functools.cache(lambda p: wrap(loop.advance, p, donate=True))
@@ -91,15 +99,23 @@ class _Programs:
         )  # type: ignore[arg-type]
 
 
-def _drive(programs: _Programs, report: Report, inputs: Inputs, carry: Carry) -> Carry:
-    """Waits for each piece, so that Ctrl-C and ``progress`` get their turn."""
-    total, done = programs.plan.num_steps, 0
-    for piece in in_order(cut(total, programs.plan.record_every)):
-        carry = programs.advance(piece)(carry, np.int32(done), inputs)
+def _drive(
+    programs: _Programs, report: Report | None, inputs: Inputs, carry: Carry
+) -> Carry:
+    total, done, awaited = programs.plan.num_steps, 0, 0
+    whole = cut(total, programs.plan.record_every)
+    programs.finish.prepare(carry, inputs)  # So that all compile side by side.
+    for piece in distinct(whole):
+        programs.advance(piece).prepare(carry, np.int32(0), inputs)
+    for piece in in_order(whole):
         before, done = done, done + piece.steps
-        if _have_stopped(jax.block_until_ready(carry)):
+        if done - awaited > LONGEST:  # Ctrl-C would not stop what is in the queue.
+            carry, awaited = jax.block_until_ready(carry), before
+        carry = programs.advance(piece)(carry, np.int32(before), inputs)
+        if _have_stopped(carry):
             done = total
-        if is_report_due(total, before, done):
+        if report is not None and is_report_due(total, before, done):
+            jax.block_until_ready(carry)
             report(done)
         if done == total:
             break

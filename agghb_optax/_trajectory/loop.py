@@ -1,4 +1,4 @@
-"""The three programs of one run: its start, a piece of ``lax.scan``, and its finish."""
+"""The three programs of a run or a batch: start, a piece of ``lax.scan``, finish."""
 
 import functools
 from typing import Any, NamedTuple
@@ -46,6 +46,42 @@ _Runner = tuple[Point, Stop | None]  # What changes from step to step.
 
 def start(plan: Plan, origin: Origin, common: Point | None, inputs: Inputs) -> Carry:
     """Copies the caller's arrays, so that the result can be donated."""
+    return plan.each(functools.partial(_start, plan))(origin, common, inputs)
+
+
+def advance(
+    plan: Plan, piece: Piece, carry: Carry, first: jax.Array, inputs: Inputs
+) -> Carry:
+    """Takes a piece's steps, from step ``first`` on."""
+    scan = plan.each(functools.partial(_scan, plan, piece))
+    (point, stop), records = scan(carry, first, inputs)
+    log = carry.log
+    if piece.recorded:
+        log = _write(
+            plan, log, records, jax.lax.div(first, jnp.int32(plan.record_every))
+        )
+    return Carry(carry.hyperparams, point, log, stop)
+
+
+def finish(plan: Plan, carry: Carry, inputs: Inputs) -> tuple[Record, jax.Array]:
+    """Takes the last record. Returns them all, and whether each run has diverged."""
+
+    def last_record(point: Point, inputs: Inputs) -> Record:
+        there = evaluate(plan, plan.num_steps, inputs, point.params)
+        return jax.tree.map(lambda x: x[None], observe(plan, inputs, point, there))
+
+    def judge(carry: Carry) -> tuple[Record, jax.Array]:
+        log: Any = carry.log
+        if carry.stop is not None:
+            log = jax.tree.map(functools.partial(_repeat_from, carry.stop.index), log)
+        return log, has_diverged(log, carry.point, inputs.key is not None)
+
+    record = plan.each(last_record)(carry.point, inputs)
+    log = _write(plan, carry.log, record, plan.records - 1)
+    return plan.each(judge)(carry._replace(log=log))
+
+
+def _start(plan: Plan, origin: Origin, common: Point | None, inputs: Inputs) -> Carry:
     point = first_point(plan, origin, common)
     carry = jax.tree.map(jnp.copy, Carry(origin.hyperparams, point, None, None))
     like = jnp.zeros(())
@@ -59,10 +95,9 @@ def start(plan: Plan, origin: Origin, common: Point | None, inputs: Inputs) -> C
     return carry._replace(stop=stop)
 
 
-def advance(
+def _scan(
     plan: Plan, piece: Piece, carry: Carry, first: jax.Array, inputs: Inputs
-) -> Carry:
-    """Takes a piece's steps, from step ``first`` on."""
+) -> tuple[_Runner, Record | None]:
     step = functools.partial(_step, plan, carry.hyperparams, inputs)
 
     def block(runner: _Runner, k: jax.Array) -> tuple[_Runner, Record | None]:
@@ -77,21 +112,7 @@ def advance(
         return runner, record
 
     firsts = first + jnp.arange(0, piece.steps, piece.length, dtype=jnp.int32)
-    (point, stop), records = jax.lax.scan(block, (carry.point, carry.stop), firsts)
-    log = carry.log
-    if piece.recorded:
-        log = _write(plan, log, records, first // plan.record_every)
-    return Carry(carry.hyperparams, point, log, stop)
-
-
-def finish(plan: Plan, carry: Carry, inputs: Inputs) -> tuple[Record, jax.Array]:
-    """Takes the last record. Returns them all, and whether the run has diverged."""
-    there = evaluate(plan, plan.num_steps, inputs, carry.point.params)
-    record = jax.tree.map(lambda x: x[None], observe(plan, inputs, carry.point, there))
-    log = _write(plan, carry.log, record, plan.records - 1)
-    if carry.stop is not None:
-        log = jax.tree.map(functools.partial(_repeat_from, carry.stop.index), log)
-    return log, has_diverged(log, carry.point, inputs.key is not None)
+    return jax.lax.scan(block, (carry.point, carry.stop), firsts)
 
 
 def _step(
@@ -150,12 +171,15 @@ def _blank(plan: Plan, record: Any) -> Record:
 
 
 def _write(plan: Plan, log: Record | None, records: Any, index: Any) -> Record:
-    def write(old: jax.Array, new: jax.Array) -> jax.Array:
-        new = new if new.dtype == old.dtype else cast(new, old.dtype)
-        return jax.lax.dynamic_update_slice_in_dim(old, new, index, 0)
+    """Outside vmap, which would make a scatter of it."""
 
-    log = log or _blank(plan, jax.tree.map(lambda x: x[0], records))
-    return jax.tree.map(write, log, records)
+    def write(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(
+            old, new, index, int(plan.is_sweep), allow_negative_indices=False
+        )
+
+    blank = plan.each(lambda some: _blank(plan, jax.tree.map(lambda x: x[0], some)))
+    return jax.tree.map(write, log or blank(records), records)
 
 
 def _repeat_from(index: jax.Array, records: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ same ones, whichever of them reports progress, and a run repeats bit for bit.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-_LONGEST = 100  # The steps that Ctrl-C may have to wait for.
+LONGEST = 100  # The steps that Ctrl-C may have to wait for.
 _REPORTS = 100  # The most calls of ``progress`` in a run.
 
 
@@ -32,7 +32,7 @@ class Repeat(NamedTuple):
 
 def cut(num_steps: int, record_every: int) -> Repeat:
     """Returns the whole run, which has at most three distinct pieces."""
-    longest = min(_LONGEST, _stride(num_steps))
+    longest = min(LONGEST, _stride(num_steps))
 
     def block(length: int) -> Repeat:
         more, first = divmod(length - 1, longest)
@@ -58,6 +58,12 @@ def in_order(part: Piece | Repeat) -> Iterator[Piece]:
         for _ in range(part.times):
             for inner in part.parts:
                 yield from in_order(inner)
+
+
+def distinct(part: Piece | Repeat) -> list[Piece]:
+    if isinstance(part, Piece):
+        return [part]
+    return [piece for inner in part.parts if part.times for piece in distinct(inner)]
 
 
 def is_report_due(num_steps: int, before: Any, after: Any) -> Any:
