@@ -118,7 +118,12 @@ def test_a_full_disk_is_named(arguments, refusal, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "missing"),
-    [("demo", "convex"), ("theory", "convex"), ("network", "classifier-Adam")],
+    [
+        ("demo", "convex"),
+        ("theory", "convex"),
+        ("network", "classifier-Adam"),
+        ("compare", "pinn-RMS+AggHB(0,0.9,0.99;p=0.25;warm=0.3)"),
+    ],
 )
 @pytest.mark.slow
 def test_format_1_resumes(command, tmp_path, name, missing):
@@ -128,9 +133,13 @@ def test_format_1_resumes(command, tmp_path, name, missing):
     options = {
         k: v for k, v in stored[missing].settings.items() if k in ("steps", "seeds")
     }
+    options |= {"task": "pinn"} if name == "compare" else {}
     command(name, *(f"--{k}={v}" for k, v in options.items()), "--out", folder)
     found = {result.key: result for result in store.load(folder)[1]}
-    measure = {"demo": "loss", "theory": "error", "network": "train"}[name]
+    measure = {
+        "demo": "loss",
+        "theory": "error",
+    }.get(name, "train")
     for key, result in stored.items():
         if measure in result.values:  # At the least rates, which are not chaotic.
             pair = (r.values[measure][:, :2] for r in (found[key], result))
@@ -167,7 +176,7 @@ def test_ctrl_c_gives_one_line_and_status_130(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("name", ["demo", "theory", "network"])
+@pytest.mark.parametrize("name", ["demo", "theory", "network", "compare"])
 def test_format_1_is_redrawn_with_the_same_numbers(command, tmp_path, name):
     """The stored folders must never be regenerated."""
     folder = shutil.copytree(STORED / name, tmp_path / name)
