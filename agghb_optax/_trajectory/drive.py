@@ -166,7 +166,7 @@ def _scan_batches(
     def one(batch: Any, row: Any) -> Trajectory:
         tell = report and functools.partial(jax.debug.callback, report, batch)
         carry = programs.start(_take(plan, origin, row), common, inputs)
-        whole = cut(plan.num_steps, plan.record_every)
+        whole = cut(plan.num_steps, plan.record_every, pauses=report is not None)
         carry, _ = _scan(programs, tell, inputs, whole, carry, jnp.int32(0))
         return programs.result(carry, inputs)
 

@@ -30,9 +30,13 @@ class Repeat(NamedTuple):
     parts: tuple["Piece | Repeat", ...]
 
 
-def cut(num_steps: int, record_every: int) -> Repeat:
-    """Returns the whole run, which has at most three distinct pieces."""
-    longest = min(LONGEST, _stride(num_steps))
+def cut(num_steps: int, record_every: int, pauses: bool = True) -> Repeat:
+    """Returns the whole run, which has at most three distinct pieces.
+
+    If it never ``pauses`` for the host, a piece may have any length. That leaves
+    fewer copies of the step to compile.
+    """
+    longest = min(LONGEST, _stride(num_steps)) if pauses else max(1, num_steps)
 
     def block(length: int) -> Repeat:
         more, first = divmod(length - 1, longest)

@@ -163,7 +163,7 @@ def test_memory_does_not_grow_with_the_steps():
         memory = jax.jit(program).lower(jnp.ones(100)).compile().memory_analysis()
         return memory.temp_size_in_bytes + memory.output_size_in_bytes
 
-    assert size(10**7) == size(10**5) < 2 * size(100)
+    assert size(10**7) == size(100)
 
 
 def test_repeated_call_does_not_compile():

@@ -179,7 +179,7 @@ def test_a_traced_value_in_a_closure_gives_one_scan(transform):
         found, slope if transform == "grad" else exact(0.1), 1e-5
     )
     program = str(jax.make_jaxpr(lambda: run(bowl, 1.0, OPTIMIZER, 3).params)())
-    assert ("scan[" in program, "while[" in program) == (True, False)
+    assert (program.count("scan["), program.count("while[")) == (1, 0)
 
 
 @pytest.mark.parametrize("start", [jnp.array([-2, 2]), 1, {}, {"on": True}], ids=str)
