@@ -1,6 +1,9 @@
 """Data that ships with scikit-learn or with Python, so needs no download."""
 
+import functools
 import re
+import sysconfig
+from pathlib import Path
 from pydoc_data.topics import topics
 
 import numpy as np
@@ -39,6 +42,12 @@ def photograph() -> np.ndarray:
     return square.reshape(64, 6, 64, 6, 3).mean(axis=(1, 3))
 
 
+def photographs() -> np.ndarray:
+    """china.jpg and flower.jpg (danielbuechele, CC BY 2.0), each 427 × 640 × 3."""
+    return np.array([load_sample_image(f"{x}.jpg") for x in ("china", "flower")]) / 255
+
+
+@functools.cache
 def prose() -> np.ndarray:
     """The Python language reference (PSF licence), as printable ASCII from 0 to 94."""
     # Some topics quote others whole, so each paragraph is kept once.
@@ -46,5 +55,17 @@ def prose() -> np.ndarray:
         part for name in sorted(topics) for part in topics[name].split("\n\n")
     )
     once = dict.fromkeys(" ".join(part.split()) for part in paragraphs)
-    text = re.sub(r"[^ -~]|[-=*+]{4,}", "", " ".join(once))
+    return _symbols(" ".join(once))
+
+
+@functools.cache
+def source_code() -> np.ndarray:
+    """The top-level modules of Python's standard library (PSF licence), likewise."""
+    paths = sorted(Path(sysconfig.get_path("stdlib")).glob("[a-z]*.py"))
+    words = (word for path in paths for word in path.read_text("latin-1").split())
+    return _symbols(" ".join(words))
+
+
+def _symbols(text: str) -> np.ndarray:
+    text = re.sub(r"[^ -~]|[-=*+]{4,}", "", text)
     return np.frombuffer(text.encode(), np.uint8) - ord(" ")

@@ -27,7 +27,8 @@ class Task:
         settings: ``problem`` names it, and ``batch`` examples make a minibatch.
         data: Makes the three splits. Minibatches come from "pool" if it is there,
             and "train" is then a sample of it.
-        score: The error on a split, which is also what training minimises.
+        score: The error on a split.
+        objective: What training minimises, if that is not the score.
         penalty: Added to the error in training alone.
         extras: More measures on the test split, by name.
     """
@@ -40,15 +41,18 @@ class Task:
     extras: dict[str, Callable[..., jax.Array]] = dataclasses.field(
         default_factory=dict
     )
+    objective: Callable[..., jax.Array] | None = None
 
     def loss(self, params: Any, data: Data, *, key: jax.Array) -> jax.Array:
-        """The score on a minibatch drawn with replacement, plus the penalty."""
+        """The objective on a minibatch drawn with replacement, plus the penalty."""
         pool = data.get("pool", data["train"])
         rows = jax.random.randint(key, (self.settings["batch"],), 0, len(pool[0]))
-        value = self.score(params, *(column[rows] for column in pool))
+        value = (self.objective or self.score)(
+            params, *(column[rows] for column in pool)
+        )
         return value + self.penalty(params) if self.penalty else value
 
-    def measure(self, params: Any, _: object, data: Data) -> dict[str, jax.Array]:
+    def measure(self, params: Any, data: Data) -> dict[str, jax.Array]:
         scores = {name: self.score(params, *data[name]) for name in SPLITS}
         return scores | {k: f(params, *data["test"]) for k, f in self.extras.items()}
 

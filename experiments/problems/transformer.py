@@ -1,5 +1,6 @@
-"""A small causal transformer that predicts the next character of real text."""
+"""Causal transformers that predict the next character of real text."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -13,7 +14,9 @@ from experiments.problems.task import Data, Task, cross_entropy, divide, matmul
 SYMBOLS, CONTEXT, HEADS = 95, 16, 2
 
 
-def init(key: jax.Array, width: int = 32, depth: int = 2) -> dict[str, Any]:
+def init(
+    key: jax.Array, width: int = 32, depth: int = 2, context: int = CONTEXT
+) -> dict[str, Any]:
     block = {
         "qkv": (width, 3 * width),
         "mix": (width, width),
@@ -22,7 +25,7 @@ def init(key: jax.Array, width: int = 32, depth: int = 2) -> dict[str, Any]:
     }
     shapes = {
         "symbols": (SYMBOLS, width),
-        "places": (CONTEXT, width),
+        "places": (context, width),
         "blocks": [block] * depth,
         "head": (width, SYMBOLS),
     }
@@ -36,7 +39,9 @@ def init(key: jax.Array, width: int = 32, depth: int = 2) -> dict[str, Any]:
 
 def score(params: dict[str, Any], windows: jax.Array) -> jax.Array:
     """The cross-entropy of each character, given those before it in its window."""
-    x = params["symbols"][windows[:, :-1]] + params["places"][None]
+    # By products, as the gradient of a lookup is a slow scatter.
+    hot = jax.nn.one_hot(windows, SYMBOLS, dtype=params["head"].dtype)
+    x = matmul(hot[:, :-1], params["symbols"]) + params["places"][None]
     for block in params["blocks"]:
         x += matmul(_attend(matmul(_normalise(x), block["qkv"])), block["mix"])
         x += matmul(jax.nn.relu(matmul(_normalise(x), block["up"])), block["down"])
@@ -57,21 +62,32 @@ def _attend(qkv: jax.Array) -> jax.Array:
     return mixed.swapaxes(1, 2).reshape(batch, length, -1)
 
 
-def _windows() -> Data:
+def _windows(text: np.ndarray, context: int) -> Data:
     """The text cut into windows that share no character, in random order."""
-    text, size = bundled.prose(), CONTEXT + 1
+    size = context + 1
     windows = text[: len(text) // size * size].reshape(-1, size).astype(np.int32)
     return divide((np.random.default_rng(0).permutation(windows),), 256)
 
 
-TRANSFORMER = Task(
-    {
-        "dataset": "the Python language reference",
-        "sha256": hashlib.sha256(bundled.prose().tobytes()).hexdigest(),
-        "problem": "transformer",
-        "batch": 8,
-    },
-    _windows,
-    init,
-    score,
-)
+def _task(
+    problem: str, dataset: str, text: np.ndarray, width: int, context: int
+) -> Task:
+    digest = hashlib.sha256(text.tobytes()).hexdigest()
+    return Task(
+        {"dataset": dataset, "sha256": digest, "problem": problem, "batch": 8},
+        functools.partial(_windows, text, context),
+        functools.partial(init, width=width, context=context),
+        score,
+    )
+
+
+@functools.cache
+def small() -> Task:
+    text = bundled.prose()
+    return _task("transformer", "the Python language reference", text, 32, CONTEXT)
+
+
+@functools.cache
+def large() -> Task:
+    text = bundled.source_code()
+    return _task("large-transformer", "Python's standard library", text, 128, 32)
