@@ -10,7 +10,20 @@ from experiments.errors import InputError
 
 PROBLEMS = ("convex", "strongly-convex", "nonconvex")
 SEARCHED = ("autoencoder", "image", "pinn", "transformer")
-TASKS = (*SEARCHED, "least-squares", "classifier")  # The last two are set aside.
+SMOOTH = ("autoencoder", "image", "pinn", "pinn-2d")
+NOISELESS, LARGE = "least-squares", "large-transformer"
+DEFAULT_TASKS = (
+    *SMOOTH,
+    *("denoiser", "transformer", "classifier", "noisy-least-squares", NOISELESS),
+)
+TASKS = (*DEFAULT_TASKS, LARGE)
+DEFAULT_FAMILIES = (
+    *("aggadam", "aggadam-2", "aggmuon"),
+    *("Adam", "NAdam", "AdEMAMix", "schedule-free", "Muon", "SOAP"),
+    *("AggHB", "HB", "Nesterov"),
+)
+FEW_FAMILIES = ("aggadam", "aggmuon", "Adam", "Muon")  # For the large task.
+FAMILIES = (*DEFAULT_FAMILIES, "QHM", "RMS+HB", "RMS+QHM", "RMS+AggHB")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,8 +96,12 @@ def parser() -> argparse.ArgumentParser:
     network = command(
         "network", "13 optimizers on two small neural networks, offline", 2000
     )
-    compare = command("compare", "AggHB and tuned rivals on six tasks, offline", 2000)
-    search = command("search", "the candidates for the advised setting, offline", 2000)
+    compare = command(
+        "compare", "our optimizers and tuned rivals on nine tasks, offline", 2000
+    )
+    search = command(
+        "search", "21 ways to warm up and weight the buffers, offline", 2000
+    )
 
     logreg.add_argument(
         "data",
@@ -139,13 +156,23 @@ def parser() -> argparse.ArgumentParser:
             metavar="N",
             help=f"runs of each setting (default: {seeds})",
         )
-    for sub, tasks in ((compare, TASKS), (search, SEARCHED)):
+    for sub, tasks, default in (
+        (compare, TASKS, f"all but {LARGE}"),
+        (search, SEARCHED, "all"),
+    ):
         sub.add_argument(
             "--task",
             choices=tasks,
             action="append",
-            help="may be repeated (default: all)",
+            help=f"may be repeated (default: {default})",
         )
+    compare.add_argument(
+        "--family",
+        choices=FAMILIES,
+        action="append",
+        help="may be repeated; aggadam-2 has the betas (0, 0.99) (default: all up to "
+        f"{DEFAULT_FAMILIES[-1]}, and on {LARGE} only {', '.join(FEW_FAMILIES)})",
+    )
 
     purpose = "write the figures, tables and report again from saved results"
     redraw = commands.add_parser("redraw", help=purpose, description=purpose)

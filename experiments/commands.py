@@ -11,7 +11,7 @@ from experiments.cli import PROBLEMS
 from experiments.data import bundled, named
 from experiments.data.dataset import Dataset
 from experiments.errors import InputError, printable
-from experiments.networks import compare_report, network_report, presets
+from experiments.networks import compare, compare_report, network_report, presets
 from experiments.paper import logreg, rosenbrock
 from experiments.paper import report as paper_report
 from experiments.results import store
@@ -38,7 +38,9 @@ def execute(options: argparse.Namespace) -> str:
         folder = options.out or Path("results", options.command + suffix)
         jobs = _jobs(options)
     with store.locked(folder):
-        if jobs:
+        if options.command == "compare":
+            _compare(options, folder)
+        elif jobs:
             store.compute(folder, options.command, jobs)
         experiment, results = store.load(folder)
         shown = _RENDERERS.get(experiment, paper_report.render)(folder, results)
@@ -56,8 +58,8 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             return theory_runs.jobs(steps, options.dtype)
         case "network":
             return presets.network(steps, options.seeds)
-        case "compare":
-            return presets.compare(options.task, steps, options.seeds)
+        case "compare":  # What it runs depends on what its folder holds.
+            return []
         case "search":
             return presets.search(options.task, steps, options.seeds)
         case "demo":
@@ -83,6 +85,16 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
                 for kind in PROBLEMS
                 if kind in (options.problem or PROBLEMS)
             ]
+
+
+def _compare(options: argparse.Namespace, folder: Path) -> None:
+    """Runs round after round, until the results call for no further setting."""
+    asked, keys = (options.task, options.family, options.steps, options.seeds), None
+    while True:
+        jobs = compare.jobs(*asked, *store.so_far(folder, "compare"))
+        if keys == (keys := [job.key for job in jobs]):
+            return
+        store.compute(folder, "compare", jobs)
 
 
 def _warn(*sets: Dataset) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agghb_optax import theory
+from experiments.cli import LARGE, NOISELESS
 from experiments.problems.task import SPLITS
 from experiments.results.job import Result, lowest
 from experiments.results.output import Row
@@ -58,6 +59,26 @@ def least_validation(result: Result) -> float:
 
 def best(results: Sequence[Result]) -> Result:
     return results[lowest(np.array([least_validation(result) for result in results]))]
+
+
+def family(method: str) -> str:
+    return method.partition("(")[0]
+
+
+def single_settings(tasks: Tasks) -> list[str]:
+    """One family's settings that ran on all tasks, by the geometric mean of errors.
+
+    The noiseless and the large task have a say only if there is no other.
+    """
+    judges = [task for task in tasks if task not in (NOISELESS, LARGE)] or [*tasks][:1]
+    errors = [
+        {r.settings["method"]: least_validation(r) for r in tasks[task]}
+        for task in judges
+    ]
+    shared = [name for name in errors[0] if all(name in own for own in errors)]
+    with np.errstate(divide="ignore"):
+        means = np.log([[own[name] for own in errors] for name in shared]).mean(axis=1)
+    return [shared[i] for i in np.argsort(means, kind="stable")]  # NaN comes last.
 
 
 def scores(result: Result, name: str) -> np.ndarray:

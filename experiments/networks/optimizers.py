@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from agghb_optax import agghb, power_weights, scale_by_agghb, theory
+from agghb_optax import aggadam, agghb, aggmuon, power_weights, scale_by_agghb, theory
 from experiments import methods
+from experiments.networks.soap import scale_by_soap
 
 Factory = Callable[..., optax.GradientTransformation]
+WARMUP = 0.05  # The share of a run over which the rate rises.
 
 
 class Setting(NamedTuple):
@@ -70,15 +72,45 @@ def decayed(method: methods.Method, decay: float) -> Setting:
     return Setting(f"{base.name[:-1]};decay={decay:g})", _decayed, options, base.gain)
 
 
-def adam(b1: float, nesterov: bool = False) -> Setting:
-    name = f"{'N' * nesterov}Adam({b1})"
-    return Setting(name, _nadam if nesterov else _adam, {"b1": b1})
+def adam(b1: float, b2: float | None = None, nesterov: bool = False) -> Setting:
+    options = {"b1": b1} if b2 is None else {"b1": b1, "b2": b2}
+    return _named(f"{'N' * nesterov}Adam", _nadam if nesterov else _adam, options)
 
 
-def ademamix(b3: float, alpha: float) -> Setting:
+def ademamix(b3: float, alpha: float, **b2: float) -> Setting:
     """With b3 and alpha growing over the whole run, as its authors advise."""
-    options = {"b3": b3, "alpha": alpha}
-    return Setting(f"AdEMAMix({b3},{alpha:g})", _ademamix, options, 1 + alpha / 2)
+    options = {"b3": b3, "alpha": alpha} | b2
+    return _named("AdEMAMix", _ademamix, options)._replace(gain=1 + alpha / 2)
+
+
+def schedule_free(b1: float) -> Setting:
+    """It keeps its peak rate, so is scored at its average. Its best rate is higher."""
+    return _named("schedule-free", _schedule_free, {"b1": b1})._replace(gain=0.5)
+
+
+def muon(beta: float) -> Setting:
+    return _named("Muon", _muon, {"beta": beta})
+
+
+def soap(b1: float, nesterov: int) -> Setting:
+    name = f"SOAP({b1:g}{',Nesterov' * nesterov})"
+    return Setting(name, _soap, {"b1": b1, "nesterov": nesterov})
+
+
+def matrices(params: Any) -> Any:
+    """Those of `aggmuon`'s default, and convolution kernels by the same rule."""
+
+    def axes(x: jax.Array) -> Any:
+        if x.ndim not in (2, 4) or min(x.shape[-1], x.size // x.shape[-1]) < 4:
+            return None
+        return optax.contrib.MuonDimensionNumbers(tuple(range(x.ndim - 1)), x.ndim - 1)
+
+    return jax.tree.map(axes, params)
+
+
+def _named(family: str, factory: Factory, options: dict[str, Any]) -> Setting:
+    numbers = ",".join(f"{value:g}" for value in options.values())
+    return Setting(f"{family}({numbers})", factory, options)
 
 
 def as_shipped(name: str, optimizer: Factory, **options: Any) -> Setting:
@@ -134,15 +166,49 @@ def _decayed(rate: Any, steps: int, decay: Any, **options: Any) -> Any:
     )
 
 
-def _adam(rate: Any, steps: int, b1: Any) -> Any:
-    return optax.adam(rate, b1)
+def _adam(rate: Any, steps: int, **options: Any) -> Any:
+    return optax.adam(rate, **options)
 
 
-def _nadam(rate: Any, steps: int, b1: Any) -> Any:
-    return optax.nadam(rate, b1)
+def _nadam(rate: Any, steps: int, **options: Any) -> Any:
+    return optax.nadam(rate, **options)
 
 
-def _ademamix(rate: Any, steps: int, b3: Any, alpha: Any) -> Any:
+def _ademamix(rate: Any, steps: int, b3: Any, alpha: Any, **b2: Any) -> Any:
     return optax.contrib.ademamix(
-        rate, b3=lambda k: _grown(b3, k / steps), alpha=lambda k: alpha * k / steps
+        rate,
+        b3=lambda k: _grown(b3, k / steps),
+        alpha=lambda k: alpha * k / steps,
+        **b2,
     )
+
+
+def _schedule_free(rate: Any, steps: int, b1: Any) -> Any:
+    rising = int(WARMUP * steps)
+    return optax.contrib.schedule_free_adamw(rate(rising), rising or None, b1, b2=0.99)
+
+
+def _muon(rate: Any, steps: int, beta: Any) -> Any:
+    """Scaled as `aggmuon` is. Its other leaves get NAdam."""
+    return optax.contrib.muon(
+        rate,
+        beta=beta,
+        adam_b2=0.99,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=matrices,
+    )
+
+
+def _soap(rate: Any, steps: int, **options: Any) -> Any:
+    return optax.chain(scale_by_soap(**options), optax.scale_by_learning_rate(rate))
+
+
+# Ours have no setting to tune. Their best rate is Adam's or half of it.
+AGGADAM, TWO_BUFFERS, AGGMUON = (
+    as_shipped(name, optimizer, **options)._replace(gain=2)
+    for name, optimizer, options in [
+        ("aggadam", aggadam, {}),
+        ("aggadam-2", aggadam, {"betas": (0, 0.99)}),
+        ("aggmuon", aggmuon, {"muon_weight_dimension_numbers": matrices}),
+    ]
+)

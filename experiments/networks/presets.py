@@ -1,12 +1,12 @@
 """Which optimizers meet which tasks, at which rates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import optax
 
 from agghb_optax import exponential_betas
-from experiments.cli import SEARCHED, TASKS
+from experiments.cli import SEARCHED
 from experiments.methods import (
     PAPER_BETAS,
     aggregated,
@@ -15,48 +15,31 @@ from experiments.methods import (
     quasi_hyperbolic,
 )
 from experiments.networks import optimizers
-from experiments.networks.optimizers import Setting, momentum
+from experiments.networks.families import WARMED, first_settings
+from experiments.networks.optimizers import WARMUP, Setting, momentum
 from experiments.networks.runs import Protocol, job
-from experiments.problems import perceptrons, regression, transformer
+from experiments.problems import denoiser, perceptrons, pinn, regression, transformer
+from experiments.problems.task import Task
 from experiments.results.job import Job
 
-# Each task; the effective steps that its grids start around, for methods that rescale
-# each coordinate and for the others; and how many rates they start with.
-_TASKS = {
-    "autoencoder": (perceptrons.AUTOENCODER, 2**-6, 2**-1, 6),
-    "image": (regression.IMAGE, 2**-6, 2**3, 6),
-    "pinn": (regression.PINN, 2**-5, 2**0, 6),
-    "transformer": (transformer.TRANSFORMER, 2**-6, 2**0, 4),
-    "least-squares": (regression.LEAST_SQUARES, 2**-2, 2**3, 6),
-    "classifier": (perceptrons.CLASSIFIER, 2**-8, 2**-2, 6),
+# Each task, and the exponents of the effective steps that its grids start around: for
+# methods that rescale each coordinate, and for the others.
+_TASKS: dict[str, tuple[Callable[[], Task], int, int]] = {
+    "autoencoder": (lambda: perceptrons.AUTOENCODER, -6, -1),
+    "image": (lambda: regression.IMAGE, -5, 3),
+    "pinn": (lambda: pinn.LINE, -5, 0),
+    "pinn-2d": (lambda: pinn.SQUARE, -6, 0),
+    "denoiser": (lambda: denoiser.DENOISER, -6, 2),
+    "transformer": (transformer.small, -7, 0),
+    "large-transformer": (transformer.large, -7, 0),
+    "least-squares": (lambda: regression.LEAST_SQUARES, -2, 3),
+    "noisy-least-squares": (lambda: regression.NOISY_LEAST_SQUARES, -3, 2),
+    "classifier": (lambda: perceptrons.CLASSIFIER, -8, -2),
 }
+FIRST_TASKS = (*SEARCHED, "least-squares", "classifier")
 
 _THREE, _FOUR = exponential_betas(3), exponential_betas(4)
 _MOMENTA = (0.9, 0.97, 0.99)
-_QHM = [quasi_hyperbolic(*pair) for pair in ((0.99, 0.9), (0.97, 0.9), (0.999, 0.7))]
-
-# The first of `search`'s ranking. It was fixed before the last two tasks were run.
-ADVISED = optimizers.warmed(_THREE, 0.25, 0.3)
-
-# Ten families of three settings.
-RIVALS = [
-    *(momentum(heavy_ball(beta)) for beta in _MOMENTA),
-    *(momentum(nesterov(beta)) for beta in _MOMENTA),
-    *map(momentum, _QHM),
-    *map(
-        momentum, (aggregated(_THREE), aggregated(_THREE, 0.5), aggregated(PAPER_BETAS))
-    ),
-    *(optimizers.adam(b1) for b1 in (0.8, 0.9, 0.97)),
-    *(optimizers.adam(b1, nesterov=True) for b1 in _MOMENTA),
-    *(optimizers.ademamix(*pair) for pair in ((0.99, 2), (0.99, 5), (0.999, 5))),
-    *(momentum(heavy_ball(beta), rms=True) for beta in _MOMENTA[:2]),
-    optimizers.warmed((0.99,), 0.25, 0.3),
-    *(momentum(method, rms=True) for method in _QHM[:2]),
-    optimizers.warmed_qhm(0.99, 0.9, 0.3),
-    momentum(aggregated(_THREE, 0.5), rms=True),
-    optimizers.warmed(_THREE, 0, 1),
-    ADVISED,
-]
 
 CANDIDATES = [
     *(momentum(aggregated(_THREE, p), rms=True) for p in (0, 0.25, 0.5, 0.75, 1)),
@@ -75,16 +58,42 @@ CANDIDATES = [
 ]
 
 
-def compare(tasks: Sequence[str] | None, steps: int, seeds: int) -> list[Job]:
-    jobs = _tuned(tasks or TASKS, RIVALS, steps, seeds, 0)
-    mark = lambda job: {"advised": job.settings["method"] == ADVISED.name}
+def tuning(steps: int, seeds: int, first_seed: int = 0) -> Protocol:
+    return Protocol(steps, seeds, 2, True, WARMUP, clip=5.0, first_seed=first_seed)
+
+
+def tuned(
+    name: str,
+    setting: Setting,
+    protocol: Protocol,
+    rates: int,
+    adaptive: int | None = None,
+) -> Job:
+    """A grid of so many rates to start with. ``adaptive`` overrules the task's."""
+    task, usual, plain = _TASKS[name]
+    step = 2.0 ** ((adaptive or usual) if setting.adaptive else plain)
+    return job(task(), setting, _grid(setting, step, range(-2, rates - 2)), protocol)
+
+
+def first_lineup(tasks: Sequence[str] | None, steps: int, seeds: int) -> list[Job]:
+    """Ten families of three settings, which older folders of `compare` hold."""
+    settings = [
+        *(momentum(f(beta)) for f in (heavy_ball, nesterov) for beta in _MOMENTA),
+        *first_settings("QHM", "AggHB"),
+        *(optimizers.adam(b1) for b1 in (0.8, 0.9, 0.97)),
+        *(optimizers.adam(b1, nesterov=True) for b1 in _MOMENTA),
+        *(optimizers.ademamix(*pair) for pair in ((0.99, 2), (0.99, 5), (0.999, 5))),
+        *first_settings("RMS+HB", "RMS+QHM", "RMS+AggHB"),
+    ]
+    jobs = _on_first_grids(tasks or FIRST_TASKS, settings, tuning(steps, seeds))
+    mark = lambda job: {"advised": job.settings["method"] == WARMED.name}
     return [job._replace(settings=job.settings | mark(job)) for job in jobs]
 
 
 def search(tasks: Sequence[str] | None, steps: int, seeds: int) -> list[Job]:
     """The candidates beside Adam, on seeds that `compare` does not use."""
-    adams = map(optimizers.adam, _MOMENTA)
-    return _tuned(tasks or SEARCHED, [*adams, *CANDIDATES], steps, seeds, 1000)
+    settings = [*map(optimizers.adam, _MOMENTA), *CANDIDATES]
+    return _on_first_grids(tasks or SEARCHED, settings, tuning(steps, seeds, 1000))
 
 
 def network(steps: int, seeds: int) -> list[Job]:
@@ -112,22 +121,14 @@ def network(steps: int, seeds: int) -> list[Job]:
     ]
 
 
-def _tuned(
-    names: Sequence[str],
-    settings: Sequence[Setting],
-    steps: int,
-    seeds: int,
-    first: int,
+def _on_first_grids(
+    names: Sequence[str], settings: Sequence[Setting], protocol: Protocol
 ) -> list[Job]:
-    protocol = Protocol(steps, seeds, 2, True, warmup=0.05, clip=5.0, first_seed=first)
+    """Stored folders depend on these grids."""
+    adaptive = {"image": -6, "transformer": -6}
     return [
-        job(
-            task,
-            s,
-            _grid(s, adaptive if s.adaptive else plain, range(-2, rates - 2)),
-            protocol,
-        )
-        for name, (task, adaptive, plain, rates) in _TASKS.items()
+        tuned(name, s, protocol, 4 if name == "transformer" else 6, adaptive.get(name))
+        for name in FIRST_TASKS
         if name in names
         for s in settings
     ]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -57,7 +58,10 @@ def _tune(
     protocol: Protocol,
     progress: Progress,
 ) -> Values:
-    """The scores' axes are seed, learning rate and record. NaN if it diverged."""
+    """The scores' axes are seed, learning rate and record. NaN if it diverged.
+
+    ``seconds`` has no last axis. It is what one step of that rate's block took.
+    """
     blocks = np.reshape(rates, (-1, protocol.block))
     parts = [
         _train(task, setting, block, protocol, part_of(progress, i, len(blocks)))
@@ -93,54 +97,74 @@ def _train(
     protocol: Protocol,
     progress: Progress,
 ) -> Values:
-    scores = []
+    train, given = program(task, setting.factory, protocol), hyperparams(setting, rates)
+    seeds = []
     for i in range(protocol.seeds):
-        key = jax.random.key(protocol.first_seed + i)
-        report = part_of(progress, i, protocol.seeds)
-        result = program(task, setting, rates, protocol, key, _data(task), report)
-        diverged = np.asarray(result.diverged)[:, None]
-        scores.append(
-            {k: np.where(diverged, np.nan, v) for k, v in result.records.items()}
-        )
-    stacked = {name: np.array([seed[name] for seed in scores]) for name in scores[0]}
-    return stacked | {"steps": np.asarray(result.steps), "rates": rates}
+        start, batches = jax.random.split(jax.random.key(protocol.first_seed + i))
+        inputs = jax.block_until_ready((task.init(start), batches, given, data(task)))
+        began = time.perf_counter()
+        steps, params, diverged = jax.block_until_ready(train(*inputs))
+        seconds = np.full(len(rates), (time.perf_counter() - began) / protocol.steps)
+        scores = jax.device_get(_measure(task, params, data(task)))
+        failed = np.asarray(diverged)[:, None]
+        scores = {k: np.where(failed, np.nan, v) for k, v in scores.items()}
+        seeds.append(scores | {"seconds": seconds})
+        progress(i + 1, protocol.seeds)
+    stacked = {name: np.array([seed[name] for seed in seeds]) for name in seeds[0]}
+    return stacked | {"steps": np.asarray(steps), "rates": rates}
 
 
-def program(
-    task: Task,
-    setting: Setting,
-    rates: np.ndarray,
-    protocol: Protocol,
-    key: jax.Array,
-    data: Data,
-    progress: Progress | None = None,
-) -> Any:
-    """One seed's sweep over the rates."""
-    start, batches = jax.random.split(key)
+def hyperparams(setting: Setting, rates: np.ndarray) -> dict[str, Any]:
     repeat = lambda value: np.repeat(np.array([value], float), len(rates), axis=0)
     options = {name: repeat(value) for name, value in setting.options.items()}
-    return sweep(
-        task.loss,
-        task.init(start),
-        _scheduled(setting.factory, protocol),
-        {"rate": rates, "options": options},
-        protocol.steps,
-        args=(data,),
-        key=batches,
-        record_every=max(1, protocol.steps // _RECORDS),
-        record=task.measure,
-        progress=progress,
-        devices=jax.devices()[: len(rates)] if jax.device_count() > 1 else None,
+    return {"rate": rates, "options": options}
+
+
+# Under jit, as hundreds of plain calls would each trace the network again.
+@functools.cache
+def program(task: Task, factory: Factory, protocol: Protocol) -> Any:
+    """One seed's sweep: its steps, the parameters there, and which runs diverged."""
+
+    @jax.jit
+    @jax.default_matmul_precision("highest")  # Also in Muon and SOAP.
+    def train(start: Any, key: jax.Array, given: dict[str, Any], data: Data) -> Any:
+        result = sweep(
+            task.loss,
+            start,
+            scheduled(factory, protocol),
+            given,
+            protocol.steps,
+            args=(data,),
+            key=key,
+            record_every=max(1, protocol.steps // _RECORDS),
+            record=_to_score,
+            devices=jax.devices()[: protocol.block] if jax.device_count() > 1 else None,
+        )
+        return result.steps, result.records, result.diverged
+
+    return train
+
+
+def _to_score(params: Any, state: Any, _: Data) -> Any:
+    if isinstance(state[-1], optax.contrib.ScheduleFreeState):
+        return optax.contrib.schedule_free_eval_params(state[-1], params)
+    return params
+
+
+@functools.partial(jax.jit, static_argnums=0)  # Once for all of a task's optimizers.
+def _measure(task: Task, params: Any, data: Data) -> dict[str, jax.Array]:
+    return jax.vmap(lambda own: jax.lax.map(lambda p: task.measure(p, data), own))(
+        params
     )
 
 
 @functools.lru_cache(maxsize=1)
-def _data(task: Task) -> Data:
+def data(task: Task) -> Data:
     return jax.tree.map(jnp.asarray, task.data())
 
 
-@functools.cache  # A sweep's compiled program lives as long as its functions do.
-def _scheduled(factory: Factory, protocol: Protocol) -> Callable[[Any], Any]:
+def scheduled(factory: Factory, protocol: Protocol) -> Callable[[Any], Any]:
+    """From one slice of `hyperparams` to the optimizer, clipped and on its schedule."""
     steps, clip = protocol.steps, protocol.clip
     shape = optax.warmup_cosine_decay_schedule(
         0, 1, int(protocol.warmup * steps), steps

@@ -92,22 +92,33 @@ def compute(folder: Path, experiment: str, jobs: Sequence[Job]) -> None:
 def load(folder: Path) -> tuple[str, list[Result]]:
     """Returns the experiment's name and all of its results."""
     manifest = _read_manifest(folder)
-    results = []
-    for key, settings in manifest["jobs"].items():
-        path = _path(folder, key)
-        again = "run the same command again"
-        if not path.exists():
-            raise InputError(f"{folder} is unfinished, {key} is missing: {again}")
-        try:
-            with path.open("rb") as file, np.load(file) as arrays:
-                values = {k: v if v.ndim else v.item() for k, v in arrays.items()}
-            about = json.loads(values.pop("about"))
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
-            raise InputError(f"{path} is damaged: delete it and {again}") from None
-        if about["settings"] != settings:
-            raise InputError(f"{path} has other settings: move it away and {again}")
-        results.append(Result(settings, values, about["versions"], key))
+    results = [_load_one(folder, *job) for job in manifest["jobs"].items()]
     return manifest["experiment"], results
+
+
+def so_far(folder: Path, experiment: str) -> tuple[dict[str, Any], list[Result]]:
+    """The settings of that experiment's jobs in the folder, and the finished ones."""
+    if not (folder / MANIFEST).exists():
+        return {}, []
+    manifest = _read_manifest(folder)
+    jobs = manifest["jobs"] if manifest["experiment"] == experiment else {}
+    done = [key for key in jobs if _path(folder, key).exists()]
+    return jobs, [_load_one(folder, key, jobs[key]) for key in done]
+
+
+def _load_one(folder: Path, key: str, settings: dict[str, Any]) -> Result:
+    path, again = _path(folder, key), "run the same command again"
+    if not path.exists():
+        raise InputError(f"{folder} is unfinished, {key} is missing: {again}")
+    try:
+        with path.open("rb") as file, np.load(file) as arrays:
+            values = {k: v if v.ndim else v.item() for k, v in arrays.items()}
+        about = json.loads(values.pop("about"))
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{path} is damaged: delete it and {again}") from None
+    if about["settings"] != settings:
+        raise InputError(f"{path} has other settings: move it away and {again}")
+    return Result(settings, values, about["versions"], key)
 
 
 def _path(folder: Path, key: str) -> Path:
