@@ -2,10 +2,13 @@
 
 import contextlib
 import re
+from unittest import mock
 
 import jax
 import numpy as np
 import optax
+
+from agghb_optax._trajectory import cache
 
 COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-|reduce-scatter")
 
@@ -111,6 +114,19 @@ def descend(optimizer, params, steps=5, grad=lambda p: p):
     for _ in range(steps):
         params, state = step(params, state, grad(params))
     return params, state
+
+
+@contextlib.contextmanager
+def programs():
+    """Collects the function and the arguments' shapes of a plain call's programs."""
+    found, prepare = [], cache._prepare
+
+    def note(function, args, donate):
+        found.append((function, jax.eval_shape(lambda: args)))
+        return prepare(function, args, donate)
+
+    with mock.patch.object(cache, "_prepare", note):
+        yield found
 
 
 _LISTENING = []

@@ -52,6 +52,7 @@ def launch(
             progress(int(batch) * plan.num_steps + int(done), count * plan.num_steps)
 
     tell: Any = None if progress is None else report
+    start_step = inputs.start_step  # In NumPy, if it can be, which compiles nothing.
     given = origin, common, inputs = jax.tree.map(
         cache.on_device, (origin, common, inputs)
     )
@@ -77,7 +78,7 @@ def launch(
     offsets = plan.offsets
     if result.steps is not None:
         offsets = jnp.minimum(offsets, jnp.asarray(offsets)[result.steps])
-    return result._replace(steps=jax.device_put(inputs.start_step + offsets))
+    return result._replace(steps=jax.device_put(start_step + offsets))
 
 
 class _Programs:

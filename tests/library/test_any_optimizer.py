@@ -143,3 +143,24 @@ def test_a_state_that_widens_in_the_first_step_is_not_rounded():
     chex.assert_trees_all_equal(
         run(loss, X0, optimizer, 4)[:2], plain_loop(optimizer, X0)
     )
+
+
+@pytest.mark.parametrize("as_tuple", [False, True])
+def test_multisteps_gets_the_value(as_tuple):
+    plateau = contrib.reduce_on_plateau(patience=1, rtol=0.9)
+    optimizer = optax.MultiSteps(optax.chain(INNER, plateau), 2)
+    if as_tuple:
+        optimizer = optax.GradientTransformation(optimizer.init, optimizer.update)
+    expected = plain_loop(optimizer, X0, ("value",))
+    chex.assert_trees_all_close(run(loss, X0, optimizer, 4)[:2], expected, rtol=1e-5)
+
+
+def test_what_is_bound_or_cannot_be_taken_is_not_offered():
+    polyak = optax.polyak_sgd()
+    for init, update in [
+        (polyak.init, functools.partial(polyak.update, value=1.0)),
+        (INNER.init, jax.jit(INNER.update)),
+    ]:
+        optimizer = optax.GradientTransformation(init, update)
+        expected, _ = plain_loop(optimizer, X0)
+        np.testing.assert_allclose(run(loss, X0, optimizer, 4).params, expected, 1e-5)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,3 +96,16 @@ def test_the_gradient_goes_through_a_stopped_run():
 def test_bad_tolerance(bad):
     with pytest.raises(ValueError, match=r"^tolerance must"):
         run(half_square, 1.0, make(0.1), 1, tolerance=bad)
+
+
+def test_a_stopped_run_continues_as_if_it_had_not_stopped():
+    loss = lambda x, key: half_square(x - 0.01 * jax.random.normal(key))
+    call = functools.partial(run, loss, key=jax.random.key(0), record_every=10)
+    first = call(1.0, make(0.1), 1000, tolerance=0.1, start_step=5)
+    rest = call(
+        first.params, make(0.1), 9, state=first.state, start_step=first.steps[-1]
+    )
+    taken = 10 * int(np.argmax(first.grad_norm <= 0.1))
+    whole = call(1.0, make(0.1), taken + 9, start_step=5)
+    assert 0 < taken < 1000
+    assert rest.params == pytest.approx(float(whole.params), rel=1e-12)

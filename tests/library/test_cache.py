@@ -1,0 +1,102 @@
+"""Programs are reused when they are the same and only then, and hold nothing."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from oracle import compilations
+
+from agghb_optax import agghb, run
+from agghb_optax._trajectory import cache
+
+DESCENT = optax.sgd(1.0)
+
+
+@pytest.mark.parametrize("array", [jnp.asarray, np.asarray], ids=["jax", "numpy"])
+def test_a_new_lambda_optimizer_and_data_compile_nothing(array):
+    def call(value):
+        data = array(np.full(3, value, "f"))
+        loss = lambda x: jnp.where(x > 0, jnp.sum(x * data), jnp.nan)
+        return run(loss, 1.0, agghb(0.1), 2).loss
+
+    assert call(1)[0] == 3
+    with compilations() as seen:
+        loss = call(2)
+    assert (loss[0], seen) == (6, [])
+
+
+def test_which_argument_is_read_counts():
+    for i in (0, 1):
+        loss = lambda x, *data, i=i: x * data[i]
+        assert run(loss, 0.0, DESCENT, 1, args=(2.0, 3.0)).params == -2 - i
+
+
+def test_an_inner_jit_with_large_data_is_neither_stale_nor_compiled_again():
+    for value in (1.0, 2.0):
+        data = jnp.full(1000, value)
+        loss = jax.jit(lambda x, data=data: jnp.mean(x * data))
+        assert run(loss, 1.0, DESCENT, 1).loss[0] == pytest.approx(value)
+    with compilations() as seen:
+        run(loss, 1.0, DESCENT, 1)
+    assert not seen
+
+
+def test_records_get_their_own_names():
+    for names in (["train", "val"], ["test", "train"]):
+        record = lambda x, _, names=names: dict(zip(names, (x, 10 * x), strict=True))
+        records = run(jnp.square, 1.0, DESCENT, 1, record=record).records
+        assert [records[name][0] for name in names] == [1, 10]
+
+
+@pytest.mark.cpu
+def test_a_program_runs_where_its_data_is():
+    for device in jax.devices()[:2]:
+        placed = run(jnp.square, jax.device_put(1.0, device), DESCENT, 1)
+        with jax.default_device(device):
+            by_default = run(jnp.square, 1.0, DESCENT, 1)
+        assert placed.params.devices() == by_default.params.devices() == {device}
+
+
+@pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="a later feature")
+def test_each_call_writes_to_its_own_ref():
+    for _ in range(2):
+        counter = jax.new_ref(jnp.int32(0))
+
+        def record(x, state, counter=counter):
+            counter[...] += 1
+
+        run(jnp.square, 1.0, DESCENT, 3, record=record)
+        assert counter[...] == 4
+
+
+def test_neither_a_function_nor_its_data_is_held():
+    def trial(steps):
+        data = jnp.arange(3.0)
+        loss = jax.custom_vjp(lambda x: jnp.sum((x - data) ** 2) / 2)
+        loss.defvjp(lambda x: (loss(x), x), lambda x, g: (g * (x - data),))
+        record = lambda x, _: x * data
+        run(loss, jnp.ones(3), DESCENT, steps, record=record)
+        return weakref.ref(data), weakref.ref(record)
+
+    held = [*trial(1), *trial(2)]
+    gc.collect(), gc.collect()
+    assert [ref() for ref in held] == [None] * 4
+
+
+def test_the_cache_is_bounded_and_jax_can_clear_it():
+    def compiles():
+        with compilations() as seen:
+            run(jnp.square, 1.0, DESCENT, 1)
+        return bool(seen)
+
+    compiles()
+    assert not compiles()
+    for i in range(64):
+        cache._slot(i)
+    assert compiles()
+    jax.clear_caches()
+    assert cache._slot.cache_info().currsize == 0

@@ -1,0 +1,123 @@
+"""One loop on every path: how a run is cut, and what the pieces compile to."""
+
+import itertools
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from oracle import compilations, programs
+
+from agghb_optax import agghb, run, sweep
+from agghb_optax._trajectory import pieces
+
+DESCENT = optax.sgd(1.0)
+
+
+def test_every_cut_takes_each_step_once_and_records_the_right_ones():
+    sizes = (1, 2, 7, 99, 100, 101, 997, 1000, 10_007, 30_000)
+    for steps, every, pauses in itertools.product(sizes, sizes, (True, False)):
+        whole = pieces.cut(steps, min(every, steps), pauses)
+        done, recorded, reports = 0, [], []
+        for piece in pieces.in_order(whole):
+            assert piece.steps <= 100 or not pauses
+            recorded += range(done, done + piece.steps * piece.recorded, piece.length)
+            before, done = done, done + piece.steps
+            reports += [done] * pieces.is_report_due(steps, before, done)
+        assert (done, recorded) == (steps, list(range(0, steps, every)))
+        assert len(set(pieces.distinct(whole))) <= 3
+        assert (len(reports) <= 100, reports[-1]) == (True, steps)
+
+
+@pytest.mark.parametrize(("steps", "every"), [(997, 1), (1009, 3), (1013, 401)])
+@pytest.mark.cpu
+def test_primes_take_few_programs_of_known_trip_counts(steps, every):
+    with programs() as found, compilations() as compiled:
+        result = sweep(jnp.sum, 0.0, optax.sgd, np.ones(2), steps, record_every=every)
+    np.testing.assert_array_equal(-result.loss[1], [*range(0, steps, every), steps])
+    assert len(compiled) <= len(found) <= 5
+    text = "".join(jax.jit(f).lower(*args).compile().as_text() for f, args in found)
+    loops = re.findall(r" while\(.*", text)
+    assert loops and all("known_trip_count" in loop for loop in loops)
+    assert " conditional(" not in text
+
+
+@pytest.mark.cpu
+def test_a_prime_run_evaluates_one_gradient_a_step():
+    calls = []
+
+    def loss(x):
+        jax.debug.callback(lambda _: calls.append(1), x)
+        return x
+
+    jax.block_until_ready(run(loss, 0.0, DESCENT, 503, record_every=2))
+    jax.effects_barrier()
+    assert len(calls) == 504
+
+
+@pytest.mark.parametrize("tolerance", [None, 0.3])
+@pytest.mark.cpu
+def test_the_same_result_and_few_reports_on_every_path(x64, tolerance):
+    data, seen = np.linspace(1, 2, 5), []
+
+    def call(x, progress=lambda *counts: seen.append(counts)):
+        loss = lambda x, data, key: (x - data[jax.random.randint(key, (), 0, 5)]) ** 2
+        options = {"key": jax.random.key(0), "record_every": 3, "progress": progress}
+        optimizer = agghb(1e-4)
+        result = run(
+            loss, x, optimizer, 701, args=(data,), tolerance=tolerance, **options
+        )
+        return result.params, result
+
+    plain = call(9.0, None)[1]
+    assert (plain.steps[-1] == 701) == (tolerance is None)
+    first = lambda tree: jax.tree.map(lambda x: x[0], tree)
+    for path in (
+        call,
+        jax.jit(call),
+        lambda x: first(jax.vmap(call)(jnp.array([x, 2 * x]))),
+        jax.grad(call, has_aux=True),
+    ):
+        seen.clear()
+        chex.assert_trees_all_close(path(9.0)[1], plain, rtol=1e-10)
+        jax.effects_barrier()
+        assert 0 < len(seen) <= 100
+        assert max(seen) == (701, 701)
+
+
+def test_no_condition_holds_the_log():
+    """Under vmap, that would rewrite every record at each step."""
+    one = lambda x: run(jnp.square, x, DESCENT, 1234, tolerance=0.1, progress=print)
+    (call,) = (
+        e for e in jax.make_jaxpr(jax.vmap(one))(jnp.ones(2)).eqns if "scan[" in str(e)
+    )
+    loops = [str(e) for e in call.params["jaxpr"].eqns if e.primitive.name == "scan"]
+    assert any(
+        "[2,1235] = dynamic_update" in x or "[2,1235] = scatter" in x for x in loops
+    )
+    assert not any("[2,1235] = select_n" in x for x in loops)
+
+
+def test_under_disable_jit_the_loss_sees_numbers():
+    seen = []
+    loss = lambda x: seen.append(bool(x > 0.3)) or x**2
+    with jax.disable_jit():
+        result = run(
+            loss, 1.0, optax.sgd(0.25), 300, tolerance=0.3, record=lambda x, _: float(x)
+        )
+        runs = sweep(jnp.square, 1.0, optax.sgd, np.array([0.25, 0.5]), 2)
+    assert seen == [True, True, False, False, False]
+    np.testing.assert_array_equal(result.records[:5], [1, 0.5, 0.25, 0.125, 0.125])
+    np.testing.assert_array_equal(runs.loss, [[1, 0.25, 0.0625], [1, 0, 0]])
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_debug_nans_raises_for_a_nan_and_only_then(tolerance):
+    assert run(jnp.sqrt, 1.0, DESCENT, 5, tolerance=tolerance).diverged
+    with jax.debug_nans(True):
+        assert not run(jnp.square, 1.0, agghb(0.1), 5, tolerance=tolerance).diverged
+        with pytest.raises(FloatingPointError):
+            run(jnp.sqrt, 1.0, DESCENT, 5, tolerance=tolerance)
