@@ -11,7 +11,7 @@ PARALLEL = -n 2 --dist worksteal
 COMPILE = TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu \
 	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(<D)/bin/python -m
 
-.PHONY: demo experiments test test-oldest test-compiled lint bench bench-compiled
+.PHONY: demo experiments test test-oldest test-compiled test-peers lint bench bench-compiled
 
 demo: $(ENV)-experiments/installed
 	$(RUN) experiments demo $(ARGS)
@@ -26,6 +26,9 @@ test: $(ENV)-dev/installed
 test-oldest: $(ENV)-oldest/installed
 	$(RUN) pytest $(PARALLEL) agghb_optax tests/library tests/theory \
 		-k 'not (no_copy and bfloat16)' $(ARGS)
+
+test-peers: $(ENV)-peers/installed
+	$(RUN) pytest -m peers tests/experiments/test_soap.py $(ARGS)
 
 lint: $(ENV)-dev/installed
 	$(RUN) ruff check .

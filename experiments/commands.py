@@ -11,7 +11,13 @@ from experiments.cli import PROBLEMS
 from experiments.data import bundled, named
 from experiments.data.dataset import Dataset
 from experiments.errors import InputError, printable
-from experiments.networks import compare, compare_report, network_report, presets
+from experiments.networks import (
+    compare,
+    compare_report,
+    network_report,
+    presets,
+    search_report,
+)
 from experiments.paper import logreg, rosenbrock
 from experiments.paper import report as paper_report
 from experiments.results import store
@@ -23,7 +29,7 @@ _RENDERERS = {
     "theory": theory_report.render,
     "network": network_report.render,
     "compare": compare_report.render,
-    "search": compare_report.render_search,
+    "search": search_report.render,
 }
 
 

@@ -12,6 +12,8 @@ from experiments.results.output import Row
 
 NEAR = 1.25  # A validation loss within this factor of the best is near it.
 
+ADVISED = "advised AggHB"
+
 Tasks = dict[str, list[Result]]
 
 
@@ -63,6 +65,29 @@ def best(results: Sequence[Result]) -> Result:
 
 def family(method: str) -> str:
     return method.partition("(")[0]
+
+
+def by_family(results: Sequence[Result]) -> Tasks:
+    """One task's results. In the first line-up, the advised setting counts as one."""
+    advised = [result for result in results if result.settings.get("advised")]
+    families: Tasks = {ADVISED: advised} if advised else {}
+    for result in results:
+        families.setdefault(family(result.settings["method"]), []).append(result)
+    return families
+
+
+def winners(results: Sequence[Result]) -> dict[str, Result]:
+    """Each family's best setting on one task."""
+    return {name: best(own) for name, own in by_family(results).items()}
+
+
+def is_rival(name: str) -> bool:
+    return not name.startswith("agg") and "AggHB" not in name
+
+
+def last_errors(result: Result) -> np.ndarray:
+    """Each seed's last test error, at the best rate."""
+    return scores(result, "test")[:, -1]
 
 
 def single_settings(tasks: Tasks) -> list[str]:

@@ -1,224 +1,190 @@
-"""The tables, figures and reports of `compare` and `search`."""
+"""The tables and the report of `compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from experiments.networks import analysis
-from experiments.networks.analysis import Tasks
+from experiments import cli
+from experiments.networks import analysis, compare_figures
+from experiments.networks.analysis import Tasks, last_errors
+from experiments.networks.compare_figures import Chosen
 from experiments.results.job import Result
-from experiments.results.output import (
-    Row,
-    legend_below,
-    panels,
-    save_csv,
-    save_figure,
-    save_report,
-    table,
-)
+from experiments.results.output import Row, save_csv, save_figure, save_report, table
 
-_ADVISED = "advised AggHB"
-_PROTOCOL = (
+PROTOCOL = (
     "{steps} steps, {seeds} seeds. Every optimizer has the same batches, clipping at "
-    "norm {clip:g}, a linear warm-up over {warmup:.0%} of the run and cosine decay. "
-    "Settings and rates are chosen by the mean last error on the validation split."
+    "norm {clip:g}, a linear warm-up over {warmup:.0%} of the run and cosine decay, "
+    "which only schedule-free leaves out. Settings and rates are chosen by the mean "
+    "last error on the validation split."
+)
+_SINGLE = (
+    "The rate is still tuned for each task. The setting has the least geometric mean "
+    f"of the validation errors, leaving out {cli.NOISELESS}, which has no noise."
+)
+_TIME = (
+    "A whole training step, with its gradient, in the fastest of the family's sweeps."
 )
 _LEGEND = (
     "± is the standard deviation over seeds. † is a best rate at the edge of a grid "
     "that could not be widened further. The steps are those at which the mean test "
-    "error first reaches tuned Adam's last one, under a schedule set for the whole run."
+    "error first reaches the last one of {}, under a schedule set for the whole run."
 )
 
 
 def render(folder: Path, results: Sequence[Result]) -> str:
-    """Writes every file, and returns the overview for the terminal."""
+    """Writes every file, and returns the main tables for the terminal."""
     tasks = analysis.by_task(results)
-    winners = {name: _winners(own) for name, own in tasks.items()}
-    rows = {
-        r.key: _row(r, winners[name]["Adam"])
-        for name, own in tasks.items()
-        for r in own
+    winners = {task: analysis.winners(own) for task, own in tasks.items()}
+    has_adam = all("Adam" in own for own in winners.values())
+    unit, column = ("tuned Adam", "adam") if has_adam else ("the best", "best")
+    units = {
+        task: own["Adam"] if has_adam else analysis.best([*own.values()])
+        for task, own in winners.items()
     }
-    save_csv(folder / "summary.csv", list(rows.values()))
+    rows = {t: [_row(r, units[t], column) for r in own] for t, own in tasks.items()}
+    save_csv(folder / "summary.csv", [row for own in rows.values() for row in own])
     save_csv(
         folder / "curves.csv", [row for r in results for row in analysis.curves(r)]
     )
 
-    best = {
-        name: {f: rows[r.key] for f, r in own.items()} for name, own in winners.items()
+    def ratio(task: str, result: Result) -> str:
+        return _spread(last_errors(result) / last_errors(units[task]).mean())
+
+    singles, title = _singles(tasks), f"test error / that of {unit}"
+    shown = [_grid(title, winners, ratio), *_duels(winners, singles)]
+    parts = [
+        "# Our optimizers and their rivals",
+        PROTOCOL.format(**results[0].settings),
+    ]
+    if figure := compare_figures.duels(winners):
+        parts.append(save_figure(folder, "compare", figure))
+    parts += [*shown[1:], "## Each family at its best setting for the task", shown[0]]
+    parts += ["## Each family at one setting for all tasks", _SINGLE]
+    parts.append(_grid(title, singles, ratio, by_setting=True))
+    if all("seconds" in result.values for result in results):
+        parts += ["## The time of a step", _TIME, _times(tasks, winners, units, unit)]
+    parts += [save_figure(folder, "curves", compare_figures.curves(winners))]
+    parts.append(_LEGEND.format(unit))
+    for task, own in tasks.items():
+        parts += [f"## {task}: {own[0].settings['dataset']}"]
+        parts += [_details(rows[task], column)]
+    save_report(folder, parts, results, _command(tasks))
+    return "\n\n".join(shown)
+
+
+def _command(tasks: Tasks) -> list[str]:
+    own = next(iter(tasks.values()))
+    names = tuple(analysis.by_family(own))
+    usual = cli.FEW_FAMILIES if [*tasks] == [cli.LARGE] else cli.DEFAULT_FAMILIES
+    chosen = () if names == usual or analysis.ADVISED in names else names
+    return [*analysis.command("compare", tasks), *(f"--family={x}" for x in chosen)]
+
+
+def _singles(tasks: Tasks) -> Chosen:
+    """For each task, each family at its best setting for all, if that ran there."""
+    families = {task: analysis.by_family(own) for task, own in tasks.items()}
+    chosen: Chosen = {task: {} for task in tasks}
+    for name in dict.fromkeys(name for own in families.values() for name in own):
+        its = {task: own[name] for task, own in families.items() if name in own}
+        method = analysis.single_settings(its)[0]
+        for task, own in its.items():
+            for result in own:
+                if result.settings["method"] == method:
+                    chosen[task][name] = result
+    return chosen
+
+
+def _grid(
+    title: str,
+    chosen: Chosen,
+    cell: Callable[[str, Result], str],
+    by_setting: bool = False,
+) -> str:
+    """A row for each family, and a column for each task."""
+    names = {
+        name: result.settings["method"] if by_setting else name
+        for own in chosen.values()
+        for name, result in own.items()
     }
-    overview = table(
-        ["test error / tuned Adam's", *tasks],
-        [
-            [
-                family,
-                *(_ratio(own[family]) for own in best.values()),
-            ]
-            for family in next(iter(best.values()))
-        ],
+    cells = lambda name: (
+        cell(task, own[name]) if name in own else "–" for task, own in chosen.items()
     )
-    parts = [
-        "# AggHB and its rivals",
-        _PROTOCOL.format(**results[0].settings),
-        "Each family has the best of its three settings. The advised AggHB has one "
-        "setting for all tasks.",
-        overview,
-        save_figure(folder, "compare", _overview_figure(winners)),
-        save_figure(folder, "curves", _curves_figure(winners)),
-        _LEGEND,
-    ]
-    for name, own in tasks.items():
-        parts += [
-            f"## {name}: {own[0].settings['dataset']}",
-            _details([rows[r.key] for r in own]),
-        ]
-    save_report(folder, parts, results, analysis.command("compare", tasks))
-    return overview
+    return table([title, *chosen], [[label, *cells(n)] for n, label in names.items()])
 
 
-def render_search(folder: Path, results: Sequence[Result]) -> str:
-    """Ranks the candidates. It reads the validation split alone."""
-    tasks, rows = analysis.by_task(results), []
-    ratios: dict[str, list[float]] = {}
-    for own in tasks.values():
-        adam = analysis.least_validation(_winners(own)["Adam"])
-        for result in own:
-            error = analysis.least_validation(result)
-            rows.append(
-                analysis.identity(result) | {"error": error, "over_adam": error / adam}
-            )
-            ratios.setdefault(result.settings["method"], []).append(error / adam)
-    ranked = sorted(ratios, key=lambda name: analysis.rank(np.array(ratios[name])))
-    shown = table(
-        ["validation error / tuned Adam's", *tasks],
-        [[name, *(f"{ratio:.2f}" for ratio in ratios[name])] for name in ranked],
-    )
-    save_csv(folder / "summary.csv", rows)
-    order = (
-        "The order is by the fewest tasks more than 5% above Adam, the most below it, "
-        "the most 20% below it, and then the geometric mean."
-    )
-    parts = [
-        "# Candidates for one setting",
-        _PROTOCOL.format(**results[0].settings),
-        order,
-        shown,
-    ]
-    save_report(folder, parts, results, analysis.command("search", tasks))
-    return shown
+def _duels(winners: Chosen, singles: Chosen) -> list[str]:
+    """Each of ours over its peer, if the folder has such a pair."""
+    rows = []
+    for ours, peer in compare_figures.PAIRS:
+        for label, chosen in (("tuned", winners), ("one setting of", singles)):
+            ratios = {
+                task: last_errors(own[ours]).mean() / last_errors(own[peer]).mean()
+                for task, own in chosen.items()
+                if {ours, peer} <= own.keys()
+            }
+            if ratios:
+                smooth = [ratios.get(task, np.nan) for task in cli.SMOOTH]
+                numbers = (
+                    np.exp(np.log(smooth).mean()),
+                    *(ratios.get(task, np.nan) for task in chosen),
+                )
+                cells = ("–" if np.isnan(x) else f"{x:#.3g}" for x in numbers)
+                rows.append([f"{ours} / {label} {peer}", *cells])
+    header = ["test error", "first four, geometric mean", *winners]
+    return [table(header, rows)] if rows else []
 
 
-def _winners(results: Sequence[Result]) -> dict[str, Result]:
-    """The advised setting, then each family's best."""
-    advised = [result for result in results if result.settings.get("advised")]
-    families: Tasks = {_ADVISED: advised} if advised else {}
-    for result in results:
-        families.setdefault(result.settings["method"].partition("(")[0], []).append(
-            result
+def _times(tasks: Tasks, winners: Chosen, units: dict[str, Result], unit: str) -> str:
+    def least(task: str, result: Result) -> float:
+        name = analysis.family(result.settings["method"])
+        return min(
+            r.values["seconds"].min() for r in analysis.by_family(tasks[task])[name]
         )
-    return {family: analysis.best(own) for family, own in families.items()}
+
+    cell = lambda task, r: f"{least(task, r) / least(task, units[task]):.2f}"
+    return _grid(f"time / that of {unit}", winners, cell)
 
 
-def _row(result: Result, adam: Result) -> Row:
-    test, target = (
-        analysis.scores(result, "test"),
-        analysis.scores(adam, "test")[:, -1].mean(),
-    )
+def _row(result: Result, unit: Result, column: str) -> Row:
+    test, target = analysis.scores(result, "test"), last_errors(unit).mean()
     row = analysis.identity(result) | analysis.summarise("error", test[:, -1])
-    row |= analysis.summarise("over_adam", test[:, -1] / target)
-    row["steps_to_adam"] = analysis.steps_to(
+    row |= analysis.summarise(f"over_{column}", test[:, -1] / target)
+    row[f"steps_to_{column}"] = analysis.steps_to(
         target, result.values["steps"], test.mean(axis=0)
     )
-    for name in sorted(result.values.keys() - {"rates", "steps", "test"}):
+    for name in sorted(result.values.keys() - {"rates", "seconds", "steps", "test"}):
         row |= analysis.summarise(name, analysis.scores(result, name)[:, -1])
+    if "seconds" in result.values:
+        row["step_seconds"] = result.values["seconds"].min()
     return row | {
         "rates": len(analysis.rates(result)),
         "at_grid_edge": analysis.at_edge(result),
     }
 
 
-def _ratio(row: Row) -> str:
+def _spread(ratios: np.ndarray) -> str:
     """Two decimals, or more where those would show fewer than two digits."""
-    small = 0 < row["over_adam"] < 0.1
-    decimals = 1 - int(np.floor(np.log10(row["over_adam"]))) if small else 2
-    return analysis.spread(row, "over_adam", f".{decimals}f")
+    mean = ratios.mean()
+    decimals = 1 - int(np.floor(np.log10(mean))) if 0 < mean < 0.1 else 2
+    return analysis.spread(analysis.summarise("", ratios), "", f".{decimals}f")
 
 
-def _details(rows: Sequence[Row]) -> str:
+def _details(rows: Sequence[Row], column: str) -> str:
     extras = [k for k in rows[0] if k.startswith("test_") and not k.endswith("_std")]
     columns = {"train": "training error", "error": "test error"}
     columns |= {key: key.replace("_", " ") for key in extras}
+    steps = lambda count: "never" if np.isnan(count) else f"{count:.0f}"
     return table(
-        ["setting", "rate", "rates tried", *columns.values(), "steps to Adam's"],
+        ["setting", "rate", "rates tried", *columns.values(), "steps"],
         [
             [
                 row["method"],
                 f"{row['learning_rate']:.2g}{'†' * row['at_grid_edge']}",
                 str(row["rates"]),
                 *(analysis.spread(row, key, ".3g") for key in columns),
-                "never"
-                if np.isnan(row["steps_to_adam"])
-                else f"{row['steps_to_adam']:.0f}",
+                steps(row[f"steps_to_{column}"]),
             ]
             for row in rows
         ],
     )
-
-
-def _colour(family: str) -> str:
-    return {_ADVISED: "#D55E00", "Adam": "black"}.get(family, "#0072B2")
-
-
-def _overview_figure(winners: dict[str, dict[str, Result]]) -> Figure:
-    """A panel for each task: each family's seeds and their mean, over tuned Adam's."""
-    figure = Figure(figsize=(1.6 + 1.75 * len(winners), 3.6), layout="constrained")
-    axes = figure.subplots(1, len(winners), sharey=True, squeeze=False)[0]
-    for ax, (task, own) in zip(axes, winners.items(), strict=True):
-        last = {family: analysis.scores(r, "test")[:, -1] for family, r in own.items()}
-        ratios = {family: seeds / last["Adam"].mean() for family, seeds in last.items()}
-        for y, (family, seeds) in enumerate(ratios.items()):
-            colour = _colour(family)
-            ax.barh(y, seeds.mean() - 1, 0.62, left=1, color=colour, alpha=0.75)
-            ax.plot(seeds, np.full(len(seeds), y), "|", color="0.15", markersize=5)
-        reach = np.nanmax(np.abs(np.log([1.1, *np.concatenate(list(ratios.values()))])))
-        edge = float(f"{np.exp(0.7 * reach):.2g}")
-        ax.set(xscale="log", xlim=np.exp([-1.1 * reach, 1.1 * reach]))
-        ax.set_xticks([1 / edge, 1, edge], [f"{1 / edge:.2g}", "1", f"{edge:g}"])
-        ax.minorticks_off()
-        ax.axvline(1, color="black", linewidth=0.8)
-        ax.set_title(f"{task}\nadvised: {ratios[_ADVISED].mean():.2g}", fontsize=10)
-        ax.set_yticks(range(len(own)), list(own))
-    axes[0].invert_yaxis()
-    figure.supxlabel(
-        "test error over tuned Adam's: left is better, and ticks are seeds", fontsize=10
-    )
-    return figure
-
-
-def _curves_figure(winners: dict[str, dict[str, Result]]) -> Figure:
-    """The advised setting, tuned Adam, and the best other rival."""
-    columns = min(3, len(winners))
-    figure, axes = panels(-(-len(winners) // columns), columns)
-    for ax, (task, own) in zip(axes.flat, winners.items(), strict=False):
-        rivals = [
-            family for family in own if family != "Adam" and "AggHB" not in family
-        ]
-        best = analysis.best([own[family] for family in rivals])
-        other = next(family for family in rivals if own[family] is best)
-        for family, dashes in ((_ADVISED, "-"), ("Adam", "--"), (other, ":")):
-            steps, test = (
-                own[family].values["steps"][1:],
-                analysis.scores(own[family], "test")[:, 1:],
-            )
-            colour, label = _colour(family), own[family].settings["method"]
-            ax.plot(steps, test.mean(axis=0), dashes, color=colour, label=label)
-            ax.fill_between(
-                steps, test.min(0), test.max(0), color=colour, alpha=0.12, linewidth=0
-            )
-        ax.set(title=task, xlabel="step", ylabel="test error", yscale="log")
-        legend_below(ax)
-    for ax in axes.flat[len(winners) :]:
-        ax.set_visible(False)
-    return figure

@@ -1,18 +1,22 @@
 """Each loop that an experiment runs is also compiled for a TPU v5e and an H100."""
 
-import functools
 import re
 
 import jax
 import numpy as np
 import pytest
+from oracle import programs
 from scipy import sparse
 
+from agghb_optax import agghb, sweep
 from agghb_optax._trajectory import cache
 from benchmarks import compilers
+from experiments import cli
 from experiments.data import bundled
 from experiments.data.dataset import Dataset
 from experiments.networks import presets
+from experiments.networks import runs as network_runs
+from experiments.networks.families import first_settings
 from experiments.paper import logreg, rosenbrock
 from experiments.results.job import silent
 from experiments.theory import runs
@@ -25,27 +29,25 @@ class Compiled(Exception):
     """Ends a job at its first loop, which need not run."""
 
 
-def check(job, monkeypatch):
-    call = cache.Programs.call
+def check_program(program, args):
+    text = jax.jit(program).lower(*args).as_text()
+    assert all("HIGHEST" in x for x in re.findall(r"stablehlo\.dot_general.*", text))
+    for target in ("v5e", "H100"):
+        cost = compilers.cost(compilers.compile_for(target, program, *args), 1)
+        assert cost.held + cost.scratch < V5E_BYTES / 2
 
-    def compile_instead(self, function, plan, *args, **options):
-        if function.__name__ != "_piece":
-            return call(self, function, plan, *args, **options)
-        program = functools.partial(function, plan)
-        products = re.findall(
-            r"stablehlo\.dot_general.*", jax.jit(program).lower(*args).as_text()
-        )
-        assert all("HIGHEST" in product for product in products)
-        for target in ("v5e", "H100"):
-            cost = compilers.cost(
-                compilers.compile_for(target, program, *args, donate_argnums=0), 1
-            )
-            assert cost.held + cost.scratch < V5E_BYTES / 2
+
+def check(job, monkeypatch):
+    prepare = cache._prepare
+
+    def compile_instead(function, args, donate):
+        if not donate:  # Only a piece donates.
+            return prepare(function, args, donate)
+        check_program(function, args)
         raise Compiled
 
-    monkeypatch.setattr(cache.Programs, "call", compile_instead)
+    monkeypatch.setattr(cache, "_prepare", compile_instead)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
     with pytest.raises(Compiled):
         job.compute(silent)
 
@@ -75,11 +77,27 @@ def test_logistic_and_rosenbrock(name, dtype, monkeypatch):
     check(JOBS[name](dtype), monkeypatch)
 
 
-ADVISED = [job for job in presets.compare(None, 2000, 1) if job.settings["advised"]]
+# Every task once, and every family whose step is of another kind.
+CASES = dict.fromkeys(cli.TASKS, "aggadam")
+CASES |= {"denoiser": "aggmuon", "pinn": "SOAP", "image": "Muon"}
 
 
-@pytest.mark.parametrize(
-    "job", [*ADVISED, presets.network(2000, 1)[-1]], ids=lambda j: j.key
-)
-def test_networks(job, monkeypatch):
-    check(job, monkeypatch)
+@pytest.mark.parametrize(("name", "family"), CASES.items())
+def test_networks(name, family, monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    task, setting = presets._TASKS[name][0](), first_settings(family)[0]
+    train = network_runs.program(task, setting.factory, presets.tuning(2000, 1))
+    key, given = jax.random.key(0), network_runs.hyperparams(setting, np.ones(2))
+    check_program(train, (task.init(key), key, given, network_runs.data(task)))
+
+
+@pytest.mark.parametrize(("steps", "every"), [(1000, 1), (1009, 3), (1013, 401)])
+def test_a_plain_sweep_never_makes_an_h100_wait_for_the_host(steps, every):
+    loss = lambda x, key: ((x - jax.random.normal(key, x.shape)) ** 2).sum()
+    options = {"key": jax.random.key(0), "record_every": every}
+    with programs() as found:
+        sweep(loss, np.ones(8), agghb, np.array([0.01, 0.02]), steps, **options)
+    text = "".join(compilers.compile_for("H100", f, *x).as_text() for f, x in found)
+    loops = re.findall(r" while\(.*", text)
+    assert loops and all("known_trip_count" in loop for loop in loops)
+    assert " conditional(" not in text

@@ -2,6 +2,8 @@
 
 import collections
 import csv
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,39 +12,76 @@ import optax
 import pytest
 from oracle import descend
 
+from agghb_optax import aggmuon
 from experiments import cli, methods
-from experiments.networks import analysis, optimizers, presets, runs
-from experiments.problems import regression, transformer
+from experiments.networks import analysis, compare, families, optimizers, presets, runs
+from experiments.problems import denoiser, pinn, regression, transformer
 from experiments.problems.task import Task
 from experiments.results import store
 from experiments.results.job import Result, silent
 
+BOWL = Task(
+    {"dataset": "none", "problem": "pinn", "batch": 1},
+    lambda: dict.fromkeys(("train", "validation", "test"), (np.zeros(2),)),
+    lambda _: 1.0,
+    lambda x, _: x**2 / 2,
+)
 
-def test_every_family_gets_the_same_tuning():
-    jobs = presets.compare(None, 10, 3)
+
+def test_rivals_get_three_settings_or_more_and_ours_one():
+    jobs = compare.jobs(None, None, 10, 3, {}, [])
     assert len({job.key for job in jobs}) == len(jobs)
-    for task in cli.TASKS:
-        own = [job.settings for job in jobs if job.settings["problem"] == task]
-        families = collections.Counter(s["method"].partition("(")[0] for s in own)
-        assert (len(families), set(families.values())) == (10, {3})
-        assert len({len(s["rates"]) for s in own}) == 1
-        assert sum(s["advised"] for s in own) == 1
+    assert {job.settings["problem"] for job in jobs} == {*cli.TASKS} - {cli.LARGE}
+    assert {len(job.settings["rates"]) for job in jobs} == {4}
+    assert tuple(families.FAMILIES) == cli.FAMILIES
+    for task in cli.DEFAULT_TASKS:
+        own = [j.settings["method"] for j in jobs if j.settings["problem"] == task]
+        counts = collections.Counter(map(analysis.family, own))
+        assert tuple(counts) == cli.DEFAULT_FAMILIES
+        assert all(n == 1 if x.startswith("agg") else n >= 3 for x, n in counts.items())
 
 
-def test_the_search_sees_neither_the_last_two_tasks_nor_the_seeds():
-    settings = [job.settings for job in presets.search(None, 10, 2)]
-    assert {s["problem"] for s in settings} == {*cli.TASKS} - {
-        "least-squares",
-        "classifier",
+def settle(family, error, tasks):
+    """The settings that each task ends with, if its runs end with these errors."""
+    jobs, done = [], []
+    while len(jobs) < len(
+        jobs := compare.jobs(
+            tasks, [family], 10, 1, {r.key: r.settings for r in done}, done
+        )
+    ):
+        values = lambda job: {"validation": np.full((1, 1, 1), error(job.settings))}
+        done = [Result(job.settings, values(job), {}, job.key) for job in jobs]
+    return {
+        task: [r.settings for r in own] for task, own in analysis.by_task(done).items()
     }
+
+
+def test_a_best_setting_at_an_edge_brings_the_next():
+    error = lambda s: 1 + abs(s["b1"] - 0.99) + abs(s["b2"] - 0.99)
+    (tried,) = settle("Adam", error, ["pinn"]).values()
+    assert [(s["b1"], s["b2"]) for s in tried[5:]] == [(0.99, 0.99), (0.997, 0.99)]
+    assert len(settle("Muon", lambda _: 1, ["pinn"])["pinn"]) == 3
+
+
+def test_so_does_the_best_setting_for_all_tasks():
+    slopes = {"pinn": 9, "image": -1}
+    error = lambda s: np.exp(slopes[s["problem"]] * s["beta"])
+    tried = settle("Muon", error, list(slopes))
+    assert {s["beta"] for s in tried["pinn"]} == {0.5, 0.8, 0.9, 0.95, 0.98}
+    assert {s["beta"] for s in tried["image"]} >= {0.5, 0.999}
+
+
+def test_the_search_sees_neither_the_other_tasks_nor_the_seeds():
+    settings = [job.settings for job in presets.search(None, 10, 2)]
+    assert {s["problem"] for s in settings} == {*cli.SEARCHED}
     assert min(s["first_seed"] for s in settings) >= 1000
-    assert presets.ADVISED.name in {s["method"] for s in settings}
+    assert families.WARMED.name in {s["method"] for s in settings}
 
 
 @pytest.mark.parametrize("kind", ["advised", "qhm", "last"])
 def test_optimizers_match_a_numpy_loop(kind):
     setting = {
-        "advised": presets.ADVISED,
+        "advised": families.WARMED,
         "qhm": optimizers.warmed_qhm(0.99, 0.9, 0.3),
         "last": optimizers.rms_last(methods.aggregated((0, 0.9, 0.99), 0.5)),
     }[kind]
@@ -66,11 +105,70 @@ def test_optimizers_match_a_numpy_loop(kind):
     np.testing.assert_allclose(found, x, rtol=1e-4)
 
 
-def test_the_pinns_source_belongs_to_its_solution(monkeypatch):
-    exact = lambda _, x: jnp.sin(np.pi * x) + jnp.sin(3 * np.pi * x) / 3
-    monkeypatch.setattr(regression, "_solution", exact)
-    scores = regression.PINN.measure(None, None, regression.PINN.data())
-    assert max(scores.values()) < 1e-6
+@pytest.mark.parametrize(
+    ("task", "exact"),
+    [
+        (pinn.LINE, lambda x: jnp.sin(np.pi * x) + jnp.sin(3 * np.pi * x) / 3),
+        (
+            pinn.SQUARE,
+            lambda x: jnp.sin(np.pi * x[:, :1]) * jnp.sin(2 * np.pi * x[:, 1:]),
+        ),
+    ],
+)
+def test_a_pinns_source_belongs_to_its_solution(monkeypatch, task, exact):
+    data, key = runs.data(task), jax.random.key(0)
+    for factor, error in ((1, 0), (0, 1)):
+        monkeypatch.setattr(pinn, "_solution", lambda _, x, c=factor: c * exact(x))
+        errors = *task.measure(None, data).values(), task.loss(None, data, key=key)
+        np.testing.assert_allclose(errors, error, rtol=0.3, atol=1e-6)
+
+
+def test_the_denoiser_convolves():
+    x, kernel = (np.random.default_rng(0).normal(size=(3, n, 5, 5)) for n in (5, 3))
+    kernel, layout = kernel.astype("f"), ("NHWC", "HWIO", "NHWC")
+    expected = jax.lax.conv_general_dilated(
+        x.astype("f"), kernel, (1, 1), "VALID", dimension_numbers=layout
+    )
+    np.testing.assert_allclose(denoiser.convolve(x, kernel), expected, atol=1e-4)
+
+
+def test_the_large_transformer_is_large_and_does_not_exhaust_its_text():
+    task = transformer.large()
+    shapes = jax.tree.leaves(jax.eval_shape(task.init, jax.random.key(0)))
+    assert sum(x.size for x in shapes) >= 250_000
+    assert len(task.data()["pool"][0]) > 4 * 2000 * task.settings["batch"]
+
+
+def test_the_noisy_twin_differs_by_its_noise():
+    tasks = regression.LEAST_SQUARES, regression.NOISY_LEAST_SQUARES
+    (rows, exact), (same, noisy) = (task.data()["pool"] for task in tasks)
+    np.testing.assert_array_equal(rows, same)
+    assert np.std(noisy - exact) == pytest.approx(0.1, rel=0.02)
+    assert np.std(exact) == pytest.approx(1.6, rel=0.3)
+
+
+def test_muon_gets_the_matrices_of_aggmuons_default_and_the_kernels():
+    params = [jnp.ones(s) for s in ((4, 9), (9, 3), (9,), (3, 3, 3, 4), (3, 3, 9, 3))]
+    chosen = [axes is not None for axes in optimizers.matrices(params)]
+    default = [
+        nu == optax.MaskedNode() if isinstance(nu, tuple) else False
+        for nu in aggmuon(1).init(params).nu
+    ]
+    assert (chosen[:3], chosen[3:]) == (default[:3], [True, False])
+
+
+def test_schedule_free_keeps_its_rate_and_is_scored_at_its_average():
+    protocol, key = presets.tuning(40, 1), jax.random.key(0)
+    setting = optimizers.schedule_free(0.9)
+    given = runs.hyperparams(setting, np.array([0.1, 0.1]))
+    _, found, _ = runs.program(BOWL, setting.factory, protocol)(
+        1.0, key, given, runs.data(BOWL)
+    )
+    x, state = descend(
+        optax.contrib.schedule_free_adamw(0.1, 2, b2=0.99), jnp.ones(()), 40
+    )
+    expected = optax.contrib.schedule_free_eval_params(state, x)
+    np.testing.assert_allclose(found[0, -1], expected, rtol=1e-3)
 
 
 def test_the_transformer_cannot_see_what_it_predicts():
@@ -89,7 +187,7 @@ def test_the_transformer_cannot_see_what_it_predicts():
 
 
 def test_held_out_rows_are_not_trained_on():
-    data = regression.PINN.data()
+    data = pinn.LINE.data()
     points = np.concatenate([data[name][0] for name in ("pool", "validation", "test")])
     assert len(np.unique(points)) == len(points)
 
@@ -97,13 +195,9 @@ def test_held_out_rows_are_not_trained_on():
 @pytest.mark.parametrize("first", [2.0**-5, 4.0], ids=["too low", "too high"])
 def test_a_grid_is_widened_until_its_best_rate_is_inside(first):
     """One step of descent on half a square is exact at a rate of 1."""
-    data = lambda: dict.fromkeys(("train", "validation", "test"), (np.zeros(2),))
-    task = Task(
-        {"problem": "bowl", "batch": 1}, data, lambda _: 1.0, lambda x, _: x**2 / 2
-    )
     protocol = runs.Protocol(steps=1, seeds=1, block=2, widens=True)
     job = runs.job(
-        task, optimizers.as_shipped("sgd", optax.sgd), [first, 2 * first], protocol
+        BOWL, optimizers.as_shipped("sgd", optax.sgd), [first, 2 * first], protocol
     )
     result = Result(job.settings, job.compute(silent), {})
     rates = analysis.rates(result)
@@ -114,13 +208,12 @@ def test_a_grid_is_widened_until_its_best_rate_is_inside(first):
 
 @pytest.mark.parametrize("name", ["compare", "search"])
 def test_command(command, tmp_path, monkeypatch, name):
-    few = [optimizers.momentum(methods.heavy_ball(0.9)), presets.ADVISED]
-    monkeypatch.setattr(presets, "RIVALS", [*few, *map(optimizers.adam, (0.8, 0.9))])
-    monkeypatch.setattr(presets, "CANDIDATES", few[:1])
-    monkeypatch.setitem(
-        presets._TASKS, "pinn", presets._TASKS["least-squares"]
-    )  # Quicker.
+    monkeypatch.setattr(presets, "CANDIDATES", families.first_settings("HB")[:1])
+    monkeypatch.setitem(presets._TASKS, "pinn", (lambda: BOWL, -3, -1))  # Quicker.
     arguments = name, "--task", "pinn", "--steps", 20, "--seeds", 2, "--out", tmp_path
+    if name == "compare":  # The folder then gains a family.
+        assert "the best" in command(*arguments, "--family", "aggadam")
+        arguments += "--family", "Adam"
     shown = command(*arguments)
     assert command("redraw", tmp_path) == shown
 
@@ -139,3 +232,12 @@ def test_command(command, tmp_path, monkeypatch, name):
     ):
         expected = found[row["method"]][split] / adam[split]
         assert float(row["over_adam"]) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_folder_of_the_first_lineup_takes_no_other_family(refusal, tmp_path):
+    stored = Path(__file__).with_name("results-v1") / "compare"
+    folder = shutil.copytree(stored, tmp_path / "old")
+    assert "first line-up" in refusal("compare", "--family", "Muon", "--out", folder)
+    assert "holds other results" in refusal(
+        "compare", "--task", "pinn", "--out", folder
+    )
