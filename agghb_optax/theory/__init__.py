@@ -1,27 +1,31 @@
 """The convergence theory of AggHB: step sizes, guarantees and exact rates.
 
-==========================  ===================  ===========================
-what you know about f       step size            what you then get
-==========================  ===================  ===========================
-L-smooth                    `safe_stepsize`      `nonconvex_guarantee`
-and convex                  `safe_stepsize`      `convex_guarantee`
-and strongly convex         `safe_stepsize`      `strongly_convex_guarantee`
-minibatches                 a smaller one        the first two, with noise
-quadratic in [mu, L]        < `stability_limit`  `quadratic_rate`
-a tuned ``optax.sgd``       `stepsize_from_sgd`  no guarantee
-==========================  ===================  ===========================
+==========================  ====================  ===========================
+what you know about f       step size             what you then get
+==========================  ====================  ===========================
+L-smooth                    `safe_stepsize`       `nonconvex_guarantee`
+and convex                  2/L, default betas    `convex_guarantee`
+and strongly convex         `accelerated`         `strongly_convex_guarantee`
+the same, your own betas    `certified_stepsize`  `strongly_convex_guarantee`
+minibatches                 below the safe one    the first two, with noise
+quadratic in [mu, L]        < `stability_limit`   `quadratic_rate`
+a tuned ``optax.sgd``       `stepsize_from_sgd`   no guarantee
+==========================  ====================  ===========================
 
+Without noise, ask for ``theorem="certified"``, which needs the extra ``certify``.
 The paper's own step sizes are `nonconvex_stepsize` and `convex_stepsize`, and its
 bounds come with ``theorem="paper"``. All of these, and `constants`, take concrete
 numbers and compute in NumPy float64, whatever JAX's precision. `virtual_iterate`
 and `average_iterates` work on JAX pytrees.
 """
 
+from agghb_optax.theory._certified import certified_stepsize
 from agghb_optax.theory._constants import Constants, constants
 from agghb_optax.theory._guarantees import Guarantee
 from agghb_optax.theory._iterates import AverageState, average_iterates, virtual_iterate
 from agghb_optax.theory._quadratic import quadratic_rate, stability_limit
 from agghb_optax.theory._stepsizes import (
+    accelerated,
     convex_stepsize,
     nonconvex_stepsize,
     safe_stepsize,
@@ -37,7 +41,9 @@ __all__ = [
     "AverageState",
     "Constants",
     "Guarantee",
+    "accelerated",
     "average_iterates",
+    "certified_stepsize",
     "constants",
     "convex_guarantee",
     "convex_stepsize",

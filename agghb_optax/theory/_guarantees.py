@@ -102,3 +102,14 @@ class LinearGuarantee(Guarantee):
 
     def _falling(self, K: int) -> float:
         return self._scale * math.exp(K * math.log1p(-(self._contraction or 0)))
+
+
+@dataclasses.dataclass(frozen=True)
+class BestOfGuarantee(Guarantee):
+    """The bound is the least of its parts', which all hold and have no floor."""
+
+    _scale: float = dataclasses.field(default=0.0, repr=False)  # Unused.
+    _parts: tuple[Guarantee, ...] = dataclasses.field(default=(), repr=False)
+
+    def _falling(self, K: int) -> float:
+        return min(part._falling(K) for part in self._parts)

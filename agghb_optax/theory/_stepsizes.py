@@ -1,9 +1,42 @@
 """Learning rates for `agghb`."""
 
 import math
+from typing import NamedTuple
 
 from agghb_optax._hyperparams import Vector, check_number
 from agghb_optax.theory._constants import buffer_steps, constants, curvatures, positive
+
+
+class Setting(NamedTuple):
+    """The arguments of `agghb`, in the order in which the guarantees take them."""
+
+    learning_rate: float
+    betas: tuple[float, ...]
+    weights: tuple[float, ...]
+
+
+def accelerated(L: float, mu: float) -> Setting:
+    """Returns the setting with the best linear rate that any first-order method has.
+
+    On every L-smooth, mu-strongly convex function the loss then falls like
+    ``(1 - sqrt(mu / L))**(2 * K)``. It is the triple momentum method of Van Scoy,
+    Freeman and Lynch (2018). This needs no solver, though its guarantee does:
+    ``strongly_convex_guarantee(L, *setting, ..., theorem="certified")``.
+
+    Returns:
+        A named tuple of ``learning_rate``, ``betas`` and ``weights``.
+
+    Examples:
+        >>> from agghb_optax import agghb
+        >>> optimizer = agghb(**accelerated(1.0, 0.25)._asdict())
+        >>> "{:.3f} {:.3f}".format(*accelerated(1.0, 0.25).betas)
+        '0.000 0.167'
+    """
+    L, mu = curvatures(L, positive("mu", mu))
+    rho = 1 - math.sqrt(mu / L)
+    if (beta := rho**2 / (2 - rho)) == 1:
+        raise ValueError(f"mu={mu} is so far below L={L} that a beta rounds to 1")
+    return Setting(2 / L, (0.0, beta), (1.0, 2 * rho / (2 - rho)))
 
 
 def safe_stepsize(L: float, betas: Vector, weights: Vector | None = None) -> float:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from agghb_optax._hyperparams import Vector, non_negative
+from agghb_optax.theory._certified import certify
 from agghb_optax.theory._constants import (
     buffer_steps,
     constants,
@@ -25,7 +26,7 @@ def nonconvex_guarantee(
     weights: Vector | None = None,
     *,
     gap: float,
-    theorem: Literal["safe", "paper", "repaired"] = "safe",
+    theorem: Literal["safe", "certified", "paper", "repaired"] = "safe",
     noise: float = 0.0,
 ) -> Guarantee:
     """Bounds the least squared gradient norm among ``x_0 ... x_{K-1}``.
@@ -50,6 +51,9 @@ def nonconvex_guarantee(
         theorem: "safe" needs only ``F < 2/L``. "paper" is the printed bound.
             "repaired" is what the paper's proof gives once it is corrected: never
             worse than the printed one, and it covers betas that are all zero.
+            "certified" is ``C / K``, with C from a Lyapunov function that a solver
+            finds and exact arithmetic checks. It needs the extra ``certify``, and is
+            never worse than "safe".
         noise: The sigma of gradients that are unbiased given the past, and have
             ``E|error|**2 <= sigma**2``. Only "safe" allows it.
 
@@ -77,6 +81,9 @@ def nonconvex_guarantee(
             (L * c.F + H * float(gamma.mean())) * variance,
         )
         return NoisyGuarantee((), scale / (1 - L * c.F), _floor=floor / (1 - L * c.F))
+    if theorem == "certified":
+        safe = nonconvex_guarantee(L, learning_rate, betas, weights, gap=gap)
+        return certify("nonconvex", safe, L, (learning_rate, betas, weights), gap)
     if theorem == "safe":
         step, name, load = c.G, "L*F/2", L * c.F / 2
     elif theorem == "paper":
@@ -86,7 +93,8 @@ def nonconvex_guarantee(
         step, name, load = c.F / 2, "L*F + L**2*B**2", L * c.F + (L * c.B) * (L * c.B)
     else:
         raise ValueError(
-            f"theorem must be 'safe', 'paper' or 'repaired', got {theorem!r}"
+            "theorem must be 'safe', 'certified', 'paper' or 'repaired', "
+            f"got {theorem!r}"
         )
     violations = _below_one(name, load)
     if step == 0:
@@ -103,7 +111,7 @@ def convex_guarantee(
     distance: float,
     mu: float = 0.0,
     gap: float | None = None,
-    theorem: Literal["safe", "paper"] = "safe",
+    theorem: Literal["safe", "certified", "paper"] = "safe",
     noise: float = 0.0,
 ) -> Guarantee:
     """Bounds ``f(average) - min f``, for the average from `average_iterates`.
@@ -123,10 +131,11 @@ def convex_guarantee(
         learning_rate, betas, weights: As for `agghb`.
         distance: The distance from ``x_0`` to a minimiser, or an upper bound on it.
         mu: The strong convexity constant. Only "paper" gains from it.
-        gap: ``f(x_0) - min f``, by default ``L * distance**2 / 2``. Only "safe" gains
-            from it.
+        gap: ``f(x_0) - min f``, by default ``L * distance**2 / 2``. "paper" does not
+            gain from it.
         theorem: "safe" is about the plain mean, ``average_iterates()``. "paper" is
-            about the weighted one, ``average_iterates(mu, F)``.
+            about the weighted one, ``average_iterates(mu, F)``. "certified" is as in
+            `nonconvex_guarantee`, and about the plain mean.
         noise: As in `nonconvex_guarantee`. Only "safe" allows it.
 
     Examples:
@@ -139,6 +148,10 @@ def convex_guarantee(
     c = constants(learning_rate, betas, weights)
     beta, gamma = buffer_steps(learning_rate, betas, weights)
     slack, variance = 1 - float(beta.max()), _variance(noise, theorem)
+    if theorem == "certified":
+        setting = learning_rate, betas, weights
+        safe = convex_guarantee(L, *setting, distance=R, gap=gap)
+        return certify("convex", safe, L, setting, gap, R)
     if theorem == "safe":
         if violations := _below_one("L*F/2", L * c.F / 2):
             return (NoisyGuarantee if variance else Guarantee)(violations, math.nan)
@@ -153,7 +166,9 @@ def convex_guarantee(
             else Guarantee((), scale)
         )
     if theorem != "paper":
-        raise ValueError(f"theorem must be 'safe' or 'paper', got {theorem!r}")
+        raise ValueError(
+            f"theorem must be 'safe', 'certified' or 'paper', got {theorem!r}"
+        )
     loads = {
         "4*L*F": 4 * L * c.F,
         "48*L**2*B*F / (1 - max beta)": 48 * (L * c.B) * (L * c.F) / slack,
@@ -176,13 +191,18 @@ def strongly_convex_guarantee(
     mu: float,
     distance: float,
     gap: float | None = None,
+    theorem: Literal["safe", "certified"] = "safe",
 ) -> Guarantee:
     """Bounds ``f(x_K) - min f`` at the last iterate, with a linear rate.
 
     For exact gradients of an L-smooth, mu-strongly convex f and ``F < 2/L``, with
-    ``d = (1 - max(betas)) * (1 - L*F/2)``, the bound is::
+    ``d = (1 - max(betas)) * (1 - L*F/2)``, the safe bound is::
 
         (1 - min(mu*F/2, d/3))**K * (gap + d * distance**2 / (4*F))
+
+    The certified one is the least of that and of several ``C * r**K``, each from a
+    Lyapunov function that a solver finds and exact arithmetic checks. It covers far
+    larger learning rates, and needs the extra ``certify``.
 
     The arguments are those of `convex_guarantee`, but ``mu`` must be positive.
 
@@ -196,6 +216,12 @@ def strongly_convex_guarantee(
     L, mu = curvatures(L, positive("mu", mu))
     R = non_negative("distance", distance)
     gap = L * R * R / 2 if gap is None else non_negative("gap", gap)
+    if theorem == "certified":
+        setting = learning_rate, betas, weights
+        safe = strongly_convex_guarantee(L, *setting, mu=mu, distance=R, gap=gap)
+        return certify("strongly convex", safe, L, setting, gap, R, mu)
+    if theorem != "safe":
+        raise ValueError(f"theorem must be 'safe' or 'certified', got {theorem!r}")
     F = constants(learning_rate, betas, weights).F
     if violations := _below_one("L*F/2", L * F / 2):
         return LinearGuarantee(violations, math.nan)
