@@ -29,7 +29,7 @@ def problems(
     data_dir: Path | None,
 ) -> Iterator[tuple[str, logistic.Problem, np.ndarray]]:
     """The paper's strongly convex problems, each with its 15 rates."""
-    for name in ("a9a", "madelon", "australian"):
+    for name in named.PAPERS:
         problem = logistic.make_problem(
             named.load_named(name, data_dir), "strongly-convex"
         )

@@ -91,7 +91,7 @@ def parser() -> argparse.ArgumentParser:
         "logreg", "the paper's comparison on a two-class table or LIBSVM file", 1000
     )
     theory = command(
-        "theory", "the bounds beside observed errors, and quadratic rates", 100_000
+        "theory", "bounds beside runs, certified rates, and untuned settings", 100_000
     )
     network = command(
         "network", "13 optimizers on two small neural networks, offline", 2000
@@ -132,12 +132,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="A,A,...",
         help="try the step sizes A/L (default: the powers of two from 1/64 to 256)",
     )
-    for sub in (paper, logreg):
+    for sub in (paper, logreg, theory):
         sub.add_argument(
             "--data-dir",
             type=Path,
             metavar="DIR",
-            help="holds named sets (default: AGGHB_DATA_DIR, a cache, a download)",
+            help="holds named sets (default: AGGHB_DATA_DIR, a cache"
+            + (")" if sub is theory else ", a download)"),
         )
     for sub in (demo, paper, logreg, theory):
         sub.add_argument(

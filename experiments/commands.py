@@ -61,7 +61,7 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             jax.config.update("jax_num_cpu_devices", 2)
     match options.command:
         case "theory":
-            return theory_runs.jobs(steps, options.dtype)
+            return theory_runs.jobs(steps, options.dtype, _sets_at_hand(options))
         case "network":
             return presets.network(steps, options.seeds)
         case "compare":  # What it runs depends on what its folder holds.
@@ -73,8 +73,7 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             fits = [logreg.job(data, kind, steps, options.dtype) for kind in PROBLEMS]
             return [rosenbrock.job(options.dtype), *fits]
         case "paper":
-            names = ("a9a", "madelon", "australian")
-            sets = [named.load_named(name, options.data_dir) for name in names]
+            sets = [named.load_named(name, options.data_dir) for name in named.PAPERS]
             _warn(*sets)
             fits = [
                 logreg.job(data, kind, steps, options.dtype, prefix=f"{data.name}-")
@@ -101,6 +100,18 @@ def _compare(options: argparse.Namespace, folder: Path) -> None:
         if keys == (keys := [job.key for job in jobs]):
             return
         store.compute(folder, "compare", jobs)
+
+
+def _sets_at_hand(options: argparse.Namespace) -> list[Dataset]:
+    """Those of the paper's sets that are on this machine. `theory` downloads none."""
+    found = {name: named.find(name, options.data_dir) for name in named.PAPERS}
+    if missing := [name for name, path in found.items() if path is None]:
+        print(
+            f"warning: no untuned runs on {', '.join(missing)}, which are not on this "
+            "machine: give --data-dir, or run paper first, which downloads them",
+            file=sys.stderr,
+        )
+    return [named.load_named(name, options.data_dir) for name in found if found[name]]
 
 
 def _warn(*sets: Dataset) -> None:

@@ -32,6 +32,7 @@ KNOWN = {
     "australian": Signature(690, 14, 307, 1400),
     "australian_scale": Signature(690, 14, 307, 0.81),
 }
+PAPERS = ("a9a", "madelon", "australian")
 
 
 def load(file_or_name: str, data_dir: Path | None, label: str | None = None) -> Dataset:
@@ -46,18 +47,24 @@ def load(file_or_name: str, data_dir: Path | None, label: str | None = None) -> 
     return files.read(path, label)
 
 
-def load_named(name: str, data_dir: Path | None) -> Dataset:
-    """Takes the set from the data folder, else from the cache, else downloads it."""
-    if data_dir is None and os.environ.get("AGGHB_DATA_DIR"):
-        data_dir = Path(os.environ["AGGHB_DATA_DIR"])
+def find(name: str, data_dir: Path | None) -> Path | None:
+    """The set's file in the data folder, else in the cache."""
+    data_dir = _data_folder(data_dir)
     if data_dir is not None and not data_dir.is_dir():
         raise InputError(f"the data folder {data_dir} does not exist")
-    cache = Path(os.environ.get("AGGHB_CACHE_DIR") or pooch.os_cache("agghb-optax"))
-    for folder in filter(None, (data_dir, cache)):
-        for suffix in ("", ".txt", ".gz", ".bz2", ".xz", ".zip"):
-            if (path := folder / f"{name}{suffix}").is_file():
-                return _read_known(name, path)
+    paths = (
+        folder / f"{name}{suffix}"
+        for folder in filter(None, (data_dir, _cache()))
+        for suffix in ("", ".txt", ".gz", ".bz2", ".xz", ".zip")
+    )
+    return next(filter(Path.is_file, paths), None)
 
+
+def load_named(name: str, data_dir: Path | None) -> Dataset:
+    """Reads the set if it is on this machine, and otherwise downloads it."""
+    if path := find(name, data_dir):
+        return _read_known(name, path)
+    data_dir, cache = _data_folder(data_dir), _cache()
     url = f"{(os.environ.get('AGGHB_DATA_URL') or SITE).rstrip('/')}/{name}"
     try:
         return _download(name, url, cache)
@@ -69,6 +76,15 @@ def load_named(name: str, data_dir: Path | None) -> Dataset:
         f"{name} is not on this machine and {reason}. Save {url} as "
         f"{(data_dir or cache) / name}, or give its folder with --data-dir"
     )
+
+
+def _data_folder(given: Path | None) -> Path | None:
+    variable = os.environ.get("AGGHB_DATA_DIR")
+    return given or (Path(variable) if variable else None)
+
+
+def _cache() -> Path:
+    return Path(os.environ.get("AGGHB_CACHE_DIR") or pooch.os_cache("agghb-optax"))
 
 
 def _download(name: str, url: str, cache: Path) -> Dataset:

@@ -16,7 +16,7 @@ from experiments.results.output import (
     style,
     table,
 )
-from experiments.theory import trials
+from experiments.theory import certified_report, trials
 
 _NOISY = (
     f"The noisy problems use minibatches of {trials.BATCH} rows, at the rate whose "
@@ -31,7 +31,7 @@ _ERRORS = {
 
 def render(folder: Path, results: Sequence[Result]) -> str:
     """Writes every file, and returns a short table for the terminal."""
-    runs = [result for result in results if result.key != "quadratic"]
+    runs = [result for result in results if "theorems" in result.settings]
     (quadratic,) = (result for result in results if result.key == "quadratic")
     summary, curves = [], []
     for result in runs:
@@ -69,8 +69,16 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         "The betas are fixed, and the learning rate is the best one for each κ.",
         save_figure(folder, "quadratic", _quadratic_figure(quadratic)),
     ]
+    tables = [shown]  # Older folders have neither of the next two.
+    for result in results:
+        if result.key == "certified-rates":
+            parts += certified_report.rates_section(folder, result)
+            tables.append(parts[-1])
+    if untuned := [result for result in results if "untuned" in result.settings]:
+        parts += certified_report.untuned_section(folder, untuned)
+        tables.append(parts[-1])
     save_report(folder, parts, results, ["theory", *run_options(runs[0].settings)])
-    return shown
+    return "\n\n".join(tables)
 
 
 def _bounds_figure(results: Sequence[Result]) -> Figure:

@@ -12,10 +12,11 @@ from scipy import optimize, sparse
 from agghb_optax import exponential_betas, theory
 from experiments import methods
 from experiments.data import bundled
+from experiments.data.dataset import Dataset
 from experiments.methods import PAPER_BETAS
 from experiments.problems import logistic
 from experiments.results.job import Job, Progress, Values, part_of
-from experiments.theory import trials
+from experiments.theory import certified, trials
 
 RIDGE = 0.1  # As a fraction of L0: enough for the linear rate to show in 1e5 steps.
 THEOREMS = ("paper", "safe")
@@ -30,8 +31,8 @@ FAMILY = (
 Trial = Callable[..., trials.Outcome]
 
 
-def jobs(steps: int, dtype: str) -> list[Job]:
-    """One job for each guarantee, and one for quadratics."""
+def jobs(steps: int, dtype: str, sets: Sequence[Dataset] = ()) -> list[Job]:
+    """One for each guarantee, for quadratics, for certified rates and for each set."""
     raw = bundled.breast_cancer()
     X = raw.features.toarray()
     dataset = dataclasses.replace(
@@ -69,6 +70,8 @@ def jobs(steps: int, dtype: str) -> list[Job]:
         job("last-iterate", trials.last_iterate, ridge, ["safe"]),
         job("noisy-nonconvex", trials.noisy, nonconvex, ["safe"]),
         job("noisy-convex", trials.noisy, ridge, ["safe"]),
+        certified.rates_job(),
+        *(certified.untuned_job(own, steps, dtype) for own in (raw, *sets)),
     ]
 
 

@@ -67,7 +67,7 @@ JOBS = {
     "sparse": lambda dtype: logreg.job(wide(), "nonconvex", 1000, dtype),
     "theory, non-convex": lambda dtype: runs.jobs(1000, dtype)[0],
     "theory, convex": lambda dtype: runs.jobs(1000, dtype)[2],
-    "theory, minibatches": lambda dtype: runs.jobs(1000, dtype)[-1],
+    "theory, minibatches": lambda dtype: runs.jobs(1000, dtype)[6],
 }
 
 

@@ -7,12 +7,15 @@ import shutil
 import numpy as np
 import pytest
 from oracle import numpy_iterates
+from scipy import special
 from sklearn.datasets import load_svmlight_file
 
+from agghb_optax import theory
 from experiments.__main__ import main
 from experiments.data import bundled
-from experiments.problems import optimum
+from experiments.problems import logistic, optimum
 from experiments.results import store
+from experiments.theory import certified
 
 
 def rows(folder, name="summary.csv"):
@@ -147,7 +150,8 @@ def test_paper(command, data_dir, tmp_path):
 
 @pytest.mark.parametrize("precision", [[], ["--float32"]], ids=str)
 @pytest.mark.slow
-def test_theory(command, tmp_path, precision):
+def test_theory(command, tmp_path, precision, monkeypatch):
+    monkeypatch.setattr(certified, "RATIOS", (100.0,))
     command("theory", "--steps", 500, *precision, "--out", tmp_path)
     assert len(rows(tmp_path)) == 9
     rounding = 1e-6 if precision else 0  # The last iterate's error gets that small.
@@ -159,6 +163,21 @@ def test_theory(command, tmp_path, precision):
     assert np.all(values["rate"] >= (root - 1) / (root + 1))
     plateau = values["rate"][0, values["kappa"] < 1000]  # HB(0.9) is tuned for 1442.
     np.testing.assert_allclose(plateau, 0.9**0.5, rtol=1e-9)
+
+    assert_figures(tmp_path, "certified", "untuned")
+    descent, ball, ours = (
+        float(r["slowness"]) for r in rows(tmp_path, "certified.csv")
+    )
+    assert descent == pytest.approx(-0.5 / np.log(99 / 101), rel=0.01)
+    assert -0.5 / np.log(0.9) < ours < ball < descent
+    errors = {r["method"]: float(r["error"]) for r in rows(tmp_path, "untuned.csv")}
+    problem = logistic.make_problem(bundled.breast_cancer(), "strongly-convex")
+    A, least = problem.A.toarray(), optimum.solve(problem).value
+    gradient = lambda x: problem.l2 * x - special.expit(-A @ x) @ A / len(A)
+    setting = theory.accelerated(problem.L, problem.l2)
+    x = numpy_iterates(gradient, np.zeros(30), 500, *setting)[-1]
+    loss = np.logaddexp(0, -A @ x).mean() + problem.l2 / 2 * x @ x
+    assert errors["accelerated"] == pytest.approx(loss - least, rel=1e-3, abs=rounding)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ import pytest
 from experiments.__main__ import main
 from experiments.paper import logreg
 from experiments.results import store
+from experiments.theory import certified
 
 STORED = Path(__file__).with_name("results-v1")
 
@@ -126,7 +127,8 @@ def test_a_full_disk_is_named(arguments, refusal, tmp_path, monkeypatch):
     ],
 )
 @pytest.mark.slow
-def test_format_1_resumes(command, tmp_path, name, missing):
+def test_format_1_resumes(command, tmp_path, monkeypatch, name, missing):
+    monkeypatch.setattr(certified, "RATIOS", (10.0,))
     folder = shutil.copytree(STORED / name, tmp_path / name)
     (folder / f"runs/{missing}.npz").unlink()
     stored = {result.key: result for result in store.load(STORED / name)[1]}
