@@ -1,14 +1,16 @@
 """The entry point of `python -m experiments`."""
 
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
 
 from experiments.cli import parser
-from experiments.errors import InputError, printable
+from experiments.errors import InputError, printable, show
 
 _INTERRUPTED = "interrupted; the same command goes on from here"
+_EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,11 +27,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
     except (InputError, OSError) as error:
         message, status = str(error), 2
+    except (MemoryError, RuntimeError) as error:  # XLA raises the latter.
+        if not isinstance(error, MemoryError) and not _EXHAUSTED.search(str(error)):
+            raise
+        message, status = (
+            "out of memory: use fewer rows or columns, or a larger machine",
+            2,
+        )
     except KeyboardInterrupt:
         message, status = _INTERRUPTED, 130
     else:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(shown.encode(encoding, "replace").decode(encoding))
+        show(shown)
         return 0
     print(f"error: {printable(message)}", file=sys.stderr)
     return status

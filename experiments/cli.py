@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from experiments.data.options import DELIMITERS
 from experiments.errors import InputError
 
 PROBLEMS = ("convex", "strongly-convex", "nonconvex")
@@ -113,6 +114,30 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME_OR_NUMBER",
         help="a table's label column, counted from 1 (default: the one named label, "
         "target, class or y, else the first or last if just one has two values)",
+    )
+    for flag, purpose in (
+        ("--drop", "a column to leave out"),
+        ("--keep", "a column to use though it looks like an id"),
+    ):
+        logreg.add_argument(
+            flag,
+            action="append",
+            default=[],
+            metavar="NAME_OR_NUMBER",
+            help=f"{purpose}; may be repeated",
+        )
+    logreg.add_argument(
+        "--header",
+        type=lambda text: 0 if text == "0" else _count(text),
+        metavar="ROW",
+        help="the row with the columns' names, or 0 for none (default: a guess)",
+    )
+    logreg.add_argument("--delimiter", choices=DELIMITERS, help="(default: a guess)")
+    logreg.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help=". or , (default: a guess)",
     )
     logreg.add_argument(
         "--problem",

@@ -10,7 +10,8 @@ import jax
 from experiments.cli import PROBLEMS
 from experiments.data import bundled, named
 from experiments.data.dataset import Dataset
-from experiments.errors import InputError, printable
+from experiments.data.options import Options
+from experiments.errors import InputError, printable, show
 from experiments.networks import (
     compare,
     compare_report,
@@ -74,7 +75,7 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             return [rosenbrock.job(options.dtype), *fits]
         case "paper":
             sets = [named.load_named(name, options.data_dir) for name in named.PAPERS]
-            _warn(*sets)
+            _describe(*sets)
             fits = [
                 logreg.job(data, kind, steps, options.dtype, prefix=f"{data.name}-")
                 for data in sets
@@ -82,8 +83,10 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
             ]
             return [rosenbrock.job(options.dtype), *fits]
         case _:
-            data = named.load(options.data, options.data_dir, options.label)
-            _warn(data)
+            flags = Options(*(getattr(options, name) for name in Options._fields))
+            flags = flags._replace(drop=tuple(flags.drop), keep=tuple(flags.keep))
+            data = named.load(options.data, options.data_dir, flags)
+            _describe(data)
             grid = options.grid or logreg.GRID
             return [
                 logreg.job(data, kind, steps, options.dtype, options.betas, grid)
@@ -114,7 +117,9 @@ def _sets_at_hand(options: argparse.Namespace) -> list[Dataset]:
     return [named.load_named(name, options.data_dir) for name in found if found[name]]
 
 
-def _warn(*sets: Dataset) -> None:
+def _describe(*sets: Dataset) -> None:
     for data in sets:
+        for line in data.summary:
+            show(printable(f"{data.name}: {line}"))
         for warning in data.warnings:
             print(printable(f"warning: {data.name}: {warning}"), file=sys.stderr)

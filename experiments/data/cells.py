@@ -20,14 +20,41 @@ _TO_PYTHON = {
 }
 
 
+MARKS = {".": "point", ",": "comma"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_MISSING = {
+    "",
+    "?",
+    "-",
+    ".",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+    r"\n",
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
 def is_number(cell: str) -> bool:
+    return is_plain(cell) or cell.casefold() in _TRUTHS
+
+
+def is_plain(cell: str) -> bool:
+    """Whether it is a number in digits."""
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
 def to_number(cell: str, mark: str) -> float:
     """NaN if the cell is no number with that decimal mark."""
     if not _PATTERNS[mark].fullmatch(cell):
-        return math.nan
+        return _TRUTHS.get(cell.casefold(), math.nan)
     return float(cell.translate(_TO_PYTHON[mark]))
 
 
@@ -42,7 +69,7 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
             doubtful = f"{place}: {cell!r}"
     if doubtful:
         raise InputError(
-            f"{doubtful} may have a decimal mark or a thousands separator: save the "
-            "table with commas between cells, decimal points and no separators"
+            f"{doubtful} may have a decimal mark or a thousands separator: give "
+            "--decimal . or --decimal ,"
         )
     return usual

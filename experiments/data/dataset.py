@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ class Dataset:
 
     Attributes:
         positive: The label that became +1, as the file has it.
+        summary: What was read, in a few lines.
         warnings: What the user should know about the file.
         source: The arguments of `logreg` that read it again.
     """
@@ -27,6 +28,7 @@ class Dataset:
     positive: str = "1"
     warnings: tuple[str, ...] = ()
     source: tuple[str, ...] = ()
+    summary: tuple[str, ...] = ()
 
     def digest(self) -> str:
         """Identifies the content."""
@@ -36,20 +38,48 @@ class Dataset:
         return sha.hexdigest()
 
 
-def two_classes(features: Any, labels: np.ndarray, warnings: Sequence[str]) -> Dataset:
+class Columns(NamedTuple):
+    """What a reader found: dense or sparse features, and numbers or words as labels."""
+
+    features: Any
+    labels: np.ndarray
+    label_place: str
+    notes: Sequence[str]
+    warnings: Sequence[str]
+
+
+def two_classes(columns: Columns) -> Dataset:
     """The larger of two numbers, or the later of two words, becomes +1."""
-    classes = np.unique(labels)
-    names = [label if isinstance(label, str) else f"{label:g}" for label in classes[:5]]
+    classes, counts = np.unique(columns.labels, return_counts=True)
+    names = [x if isinstance(x, str) else f"{x:.15g}" for x in classes[:5]]
     if len(classes) == 0:
         raise InputError("the file is empty: it has no line of data")
     if len(classes) != 2:
         raise InputError(
             f"needs exactly two classes, found {len(classes)}: "
-            f"{', '.join(names)}{', ...' if len(classes) > 5 else ''}"
+            f"{', '.join(names)}{', ...' if len(classes) > 5 else ''}. The label "
+            f"is {columns.label_place}"
         )
-    features = sparse.csr_array(features)
-    features.eliminate_zeros()
+    features = _compressed(columns.features)
     if features.nnz == 0:
         raise InputError("every feature is zero or missing")
-    signs = np.where(labels == classes[1], 1.0, -1.0)
-    return Dataset("", features, signs, str(names[1]), tuple(warnings))
+    summary = (
+        "{:,} rows of {:,} features".format(*features.shape),
+        f"the label is {columns.label_place}: {names[0]} in {counts[0]:,} rows, and "
+        f"{names[1]}, which becomes +1, in {counts[1]:,}",
+        *columns.notes,
+    )
+    signs = np.where(columns.labels == classes[1], 1.0, -1.0)
+    return Dataset("", features, signs, names[1], tuple(columns.warnings), (), summary)
+
+
+def _compressed(features: Any) -> sparse.csr_array:
+    if sparse.issparse(features):
+        features = sparse.csr_array(features)
+        features.eliminate_zeros()
+        return features
+    # SciPy's own conversion takes five times the memory of a full matrix.
+    filled = features != 0
+    places = np.broadcast_to(np.arange(filled.shape[1], dtype=np.int32), filled.shape)
+    starts = np.append(0, np.cumsum(filled.sum(axis=1))).astype(np.int32)
+    return sparse.csr_array((features[filled], places[filled], starts), filled.shape)

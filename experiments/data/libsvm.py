@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.datasets import load_svmlight_file
 
-from experiments.data.dataset import Dataset, two_classes
-from experiments.data.text import CUT_SHORT, ends_in_a_number
+from experiments.data.dataset import Columns
+from experiments.data.text import CUT_SHORT, Text, ends_in_a_number
 from experiments.errors import InputError
 
 MAX_FEATURES = 2_000_000
@@ -17,37 +17,38 @@ MAX_FEATURES = 2_000_000
 _PAIR = re.compile(r"\S+\s+(qid|[-+]?\d+):[^\s:]*(\s|$)")
 
 
-def recognises(text: str) -> bool:
+def recognises(text: Text) -> bool:
     """Whether at least half of the first lines with several cells have such pairs."""
-    lines = (line.partition("#")[0].strip() for line in io.StringIO(text))
+    lines = (line.partition("#")[0].strip() for line in text.lines())
     several = (line for line in lines if re.search(r"[\s,;|]", line))
     sample = [bool(_PAIR.match(line)) for line in itertools.islice(several, 100)]
     return 2 * sum(sample) >= len(sample)
 
 
-def parse(text: str) -> Dataset:
-    lines = text.encode().split(b"\n")
+def parse(text: Text) -> Columns:
+    lines = [line.removesuffix("\n").encode() for line in text.lines()]
     features, labels = _parse_or_blame(lines)
-    return two_classes(features, labels, [CUT_SHORT] * _looks_cut(lines))
+    is_cut = bool(text.unfinished_line().strip()) and _looks_cut(lines)
+    place = "first on each line of LIBSVM text"
+    return Columns(features, labels, place, [], [CUT_SHORT] * is_cut)
 
 
 def _looks_cut(lines: list[bytes]) -> bool:
-    """Whether a last line with no newline stops sooner than the lines above it."""
-    if not lines[-1].strip() or b"#" in lines[-1]:
+    """Whether the last line, which has no newline, stops sooner than those above it."""
+    if b"#" in lines[-1]:
         return False
-    data = filter(None, (line.partition(b"#")[0].strip() for line in lines))
-    *others, (index, value) = (
-        line.split()[-1].decode().rpartition(":")[::2] for line in data
+    data = filter(None, (line.partition(b"#")[0].split() for line in lines))
+    counts, indices, values = zip(
+        *((len(cells), *cells[-1].decode().rpartition(":")[::2]) for cells in data),
+        strict=True,
     )
-    if not others:
-        return False
-    number = lambda index: int(index) if index.isdecimal() else -1
-    usual = {number(index) for index, _ in others}
-    # Among a few sparse lines, it is no surprise if the last is the shortest.
-    is_telling = len(others) >= (3 if len(usual) == 1 else 100)
-    if is_telling and number(index) < min(usual):
-        return True
-    return ends_in_a_number(value, [value for _, value in others])
+    reaches = [int(index) if index.isdecimal() else -1 for index in indices]
+    for *others, last in (counts, reaches):
+        # Among a few sparse lines, it is no surprise if the last is the shortest.
+        is_telling = len(others) >= (3 if len(set(others)) == 1 else 100)
+        if is_telling and last < min(others):
+            return True
+    return len(values) > 1 and ends_in_a_number(values[-1], values[:-1])
 
 
 def _parse(lines: list[bytes]) -> tuple[Any, np.ndarray]:

@@ -11,6 +11,8 @@ import pooch
 
 from experiments.data import files
 from experiments.data.dataset import Dataset
+from experiments.data.download import download
+from experiments.data.options import Options
 from experiments.data.text import CUT_SHORT
 from experiments.errors import InputError
 
@@ -33,18 +35,21 @@ KNOWN = {
     "australian_scale": Signature(690, 14, 307, 0.81),
 }
 PAPERS = ("a9a", "madelon", "australian")
+_NO_OPTIONS = Options()
 
 
-def load(file_or_name: str, data_dir: Path | None, label: str | None = None) -> Dataset:
+def load(
+    file_or_name: str, data_dir: Path | None, options: Options = _NO_OPTIONS
+) -> Dataset:
     """Reads the file if there is one, and otherwise the set of that name."""
     path = Path(file_or_name).expanduser()
     if file_or_name in KNOWN and not path.is_file():
-        if label is not None:
-            raise InputError(f"{file_or_name} has its own labels: leave out --label")
+        if given := options.arguments():
+            raise InputError(f"{file_or_name} is no table: leave out {given[0]}")
         return load_named(file_or_name, data_dir)
     if not path.exists():
         raise InputError(f"{path}: no such file, and not one of {', '.join(KNOWN)}")
-    return files.read(path, label)
+    return files.read(path, **options._asdict())
 
 
 def find(name: str, data_dir: Path | None) -> Path | None:
@@ -91,7 +96,7 @@ def _download(name: str, url: str, cache: Path) -> Dataset:
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as scratch:
         path = Path(scratch, name)
-        pooch.HTTPDownloader(timeout=30)(url, str(path), None)
+        download(url, path)
         dataset = _read_known(name, path)
         if CUT_SHORT in dataset.warnings:
             raise InputError("its last line is not whole")

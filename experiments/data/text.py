@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import collections
 import contextlib
 import gzip
 import io
@@ -9,9 +10,9 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from experiments.errors import InputError
 
@@ -53,8 +54,23 @@ _FOREIGN_MEMBERS = [
 ]
 
 
-def read_text(path: Path) -> str:
-    """Returns the text, with every line ending as a newline."""
+class Text(NamedTuple):
+    """Text that stays in bytes, as a string can take four times the memory."""
+
+    content: bytes
+    encoding: str  # One that extends ASCII.
+
+    def lines(self) -> Iterator[str]:
+        """Each with its ending as a newline."""
+        return io.TextIOWrapper(io.BytesIO(self.content), self.encoding)
+
+    def unfinished_line(self) -> str:
+        """What follows the last line ending."""
+        start = max(self.content.rfind(b"\n"), self.content.rfind(b"\r", -(2**24))) + 1
+        return self.content[start:].decode(self.encoding)
+
+
+def read_text(path: Path) -> Text:
     try:
         with path.open("rb") as file:
             content = _read(file)
@@ -76,12 +92,12 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot be read: {reason}") from None
     _refuse(_FOREIGN, [content[: 2**16]], re.match)
     text = _decode(content)
-    if "\0" in text:
+    if b"\0" in text.content:
         kind = f"a {path.suffix} file" if path.suffix else "this file"
         raise InputError(
             f"{kind} with zero bytes is not text: save the data as CSV or LIBSVM text"
         )
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return text._replace(content=text.content.removesuffix(b"\x1a"))
 
 
 def ends_in_a_number(last: str, others: Sequence[str]) -> bool:
@@ -89,17 +105,21 @@ def ends_in_a_number(last: str, others: Sequence[str]) -> bool:
     if last.endswith((".", ",")):
         return not any(other.endswith(last[-1]) for other in others)
     decimals = lambda number: len(re.sub(r"^[^.,]*", "", number))
-    usual = set(map(decimals, others))
-    return len(others) >= 10 and len(usual) == 1 and decimals(last) < min(usual)
+    digits = lambda number: len(number.lstrip("+-"))
+    for measure in (decimals, digits):
+        usual = set(map(measure, others))
+        if len(others) >= 10 and len(usual) == 1 and measure(last) < min(usual):
+            return True
+    return False
 
 
 def _read(stream: IO[bytes]) -> bytes:
-    chunks, size = [], 0
-    while chunk := stream.read(2**24):
-        chunks.append(chunk)
-        if (size := size + len(chunk)) > MAX_TEXT_BYTES:
+    content = io.BytesIO()  # Unlike a list of chunks, it is not copied at the end.
+    while chunk := stream.read(2**20):
+        if content.tell() + len(chunk) > MAX_TEXT_BYTES:
             raise InputError(f"is past the limit of {MAX_TEXT_BYTES:,} bytes")
-    return b"".join(chunks)
+        content.write(chunk)
+    return content.getvalue()
 
 
 def _open_zip(file: IO[bytes]) -> IO[bytes]:
@@ -132,7 +152,7 @@ def _refuse(
             raise InputError(f"is {name}, which is not read: {advice}")
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes) -> Text:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -140,12 +160,15 @@ def _decode(content: bytes) -> str:
     elif content[:2].count(0) == 1:  # UTF-16 with no mark: half of "a" is zero.
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     else:
-        content = content.removeprefix(codecs.BOM_UTF8)
         # All code pages agree on numbers. These keep any other's words distinct.
-        for encoding in ("utf-8", "cp1252", "latin-1"):
+        for encoding in ("utf-8-sig", "cp1252"):
             with contextlib.suppress(UnicodeError):
-                return content.decode(encoding)
+                if not content.isascii():
+                    collections.deque(Text(content, encoding).lines(), maxlen=0)
+                return Text(content, encoding)
+            content = content.removeprefix(codecs.BOM_UTF8)
+        return Text(content, "latin-1")
     try:
-        return content.decode(encoding)
+        return Text(content.decode(encoding).encode(), "utf-8")
     except UnicodeError as error:
         raise InputError(f"is not valid {encoding} text: {error}") from None

@@ -54,6 +54,7 @@ def job(
             "L0": problem.L0,
             "shape": np.array(problem.A.shape),
             "positive": dataset.positive,
+            "summary": np.array(dataset.summary, str),
             "warnings": np.array(dataset.warnings, str),
             "source": np.array(dataset.source, str),
         }

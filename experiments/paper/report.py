@@ -54,7 +54,11 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         image = save_figure(folder, name, figures.logistic_figure(fits, steady))
         sections += [f"## {title}", image, _errors(fits, plain, True, steady)]
         sections += [] if steady else [_LEGEND]
-    shown = [_errors(fits, str, all_budgets=False), _precision(fits), *warnings]
+    shown = [
+        _errors(fits, str, all_budgets=False),
+        _precision(fits),
+        *map(printable, warnings),
+    ]
     for valley in valleys:
         rows, points = _rosenbrock_rows(valley)
         summary, curves = summary + rows, curves + points
@@ -67,7 +71,8 @@ def render(folder: Path, results: Sequence[Result]) -> str:
     save_csv(folder / "curves.csv", curves)
     head = [
         "# HB and AggHB",
-        *map(plain, warnings),
+        *_read(fits),
+        *(plain(printable(warning)) for warning in warnings),
         "## The paper's claims, on this run",
         _verdicts(judged),
         "With the step sizes tuned among steady runs only:",
@@ -97,6 +102,16 @@ def _command(fits: Sequence[Result], has_rosenbrock: bool) -> list[str]:
     if settings["grid"] != list(logreg.GRID):
         options.append(f"--grid={','.join(map(repr, settings['grid']))}")
     return ["logreg", *source, *options]
+
+
+def _read(results: Sequence[Result]) -> list[str]:
+    """What was read from each file. Older folders do not say."""
+    lines = {r.settings["dataset"]: r.values.get("summary", ()) for r in results}
+    return [
+        plain(printable(f"Read from {name}: {'; '.join(own)}."))
+        for name, own in lines.items()
+        if len(own)
+    ]
 
 
 def _warnings(results: Sequence[Result]) -> list[str]:

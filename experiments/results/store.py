@@ -150,6 +150,8 @@ def _difference(found: Any, wanted: Any, name: str = "") -> str:
             key = next(key for key in found if found[key] != wanted[key])
             return _difference(found[key], wanted[key], key)
         found, wanted = list(found), list(wanted)
+    if name == "sha256":
+        return "its sha256 shows other data, or a file that is now read differently"
     return f"{name}: {found!s:.70} there, {wanted!s:.70} now"
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from experiments.data import named
+from experiments.data import download, named
 from experiments.errors import InputError
 
 TOY = b"+1 1:3 2:3\n-1 1:3 2:3\n-1 1:3 2:3.01\n"
@@ -19,13 +19,14 @@ def toy(monkeypatch):
 
 @pytest.fixture
 def site(monkeypatch, offline):
-    reply = SimpleNamespace(status=200, body=TOY, missing=0, paths=[])
+    reply = SimpleNamespace(status=200, body=TOY, missing=0, paths=[], busy=0)
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             reply.paths.append(self.path)
-            self.send_response(reply.status)
-            self.send_header("Content-Length", str(len(reply.body) + reply.missing))
+            self.send_response(503 if len(reply.paths) <= reply.busy else reply.status)
+            if reply.missing is not None:
+                self.send_header("Content-Length", str(len(reply.body) + reply.missing))
             self.end_headers()
             self.wfile.write(reply.body)
 
@@ -49,6 +50,20 @@ def test_downloads_once(site, tmp_path):
 def test_a_download_needs_no_final_newline(site):
     site.body = TOY.rstrip()
     assert named.load("toy", None).features.data[-1] == 3.01
+
+
+def test_a_whole_download_needs_no_length(site):
+    site.missing = None
+    assert named.load("toy", None).features.data[-1] == 3.01
+
+
+def test_a_busy_server_is_asked_again_but_not_for_ever(site, monkeypatch):
+    monkeypatch.setattr(download._RETRY, "backoff_factor", 0)
+    site.busy = 6
+    with pytest.raises(InputError, match="503"):
+        named.load("toy", None)
+    assert len(site.paths) == 4
+    assert named.load("toy", None).labels.tolist() == [1, -1, -1]
 
 
 def test_a_failed_download_keeps_its_cause():
@@ -76,8 +91,17 @@ def test_option_then_variable_then_cache(site, tmp_path, monkeypatch):
         {"body": TOY[:-3]},
         {"body": TOY.replace(b":3", b":1")},
         {"body": b"<html>Sign in</html>\n"},
+        {"body": TOY[:-2], "missing": None},
     ],
-    ids=["404", "dropped", "cut at a line", "cut in a line", "scaled", "a page"],
+    ids=[
+        "404",
+        "dropped",
+        "cut at a line",
+        "cut in a line",
+        "scaled",
+        "a page",
+        "no length",
+    ],
 )
 def test_bad_download_never_enters_the_cache(site, tmp_path, fault):
     vars(site).update(fault)

@@ -150,3 +150,18 @@ def test_a_cut_last_line_gets_a_warning(tmp_path, ending, is_cut):
 
 def test_among_a_few_sparse_lines_the_last_may_be_the_shortest(tmp_path):
     assert not files.read(write(tmp_path, "1 3:1\n0 4:1\n1 5:1\n0 1:1")).warnings
+
+
+@pytest.mark.parametrize(
+    ("ending", "is_cut"),
+    [
+        ("1 1:500 9:500 ", True),
+        ("1 1:500 2:500 9:50", True),
+        ("1 1:5 2:5 9:500", False),
+    ],
+)
+def test_a_last_line_with_fewer_pairs_or_digits_than_all_others(
+    tmp_path, ending, is_cut
+):
+    lines = "".join(f"{i % 2} 1:500 2:500 {3 + i}:5{i:02}\n" for i in range(12))
+    assert bool(files.read(write(tmp_path, lines + ending)).warnings) == is_cut
