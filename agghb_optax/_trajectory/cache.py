@@ -23,19 +23,22 @@ _HIDDEN = re.compile(r"python\w*callback|is_host_transfer|CustomSPMD|jax\.const\
 
 
 class Program:
-    """Like ``jax.jit``, for arguments of fixed shapes. It may donate the first."""
+    """Like ``jax.jit`` of ``function(plan, *static, ...)``, for fixed shapes."""
 
-    def __init__(self, function: Callable[..., Any], donate: bool) -> None:
-        self._function, self._donate = function, donate
-        self._by_shardings: dict[Any, Callable[..., Any]] = {}
+    def __init__(
+        self, plan: Any, function: Any, *static: Any, donate: bool = False
+    ) -> None:
+        self._function = functools.partial(function, plan, *static)
+        self._donate = donate  # The first argument that is not static.
+        self._by_places: dict[Any, Callable[..., Any]] = {}
 
     def prepare(self, *args: Any) -> Callable[..., Any]:
         """Starts to compile in the background, unless there is no need."""
         # The compiler may shard the first piece's result unlike its argument.
-        shardings = _shardings(jax.tree.leaves(args))
-        if shardings not in self._by_shardings:
-            self._by_shardings[shardings] = _prepare(self._function, args, self._donate)
-        return self._by_shardings[shardings]
+        places = _places(jax.tree.leaves(args))
+        if places not in self._by_places:
+            self._by_places[places] = _prepare(self._function, args, self._donate)
+        return self._by_places[places]
 
     def __call__(self, *args: Any) -> Any:
         return self.prepare(*args)(*args)
@@ -47,32 +50,28 @@ def _prepare(function: Callable[..., Any], args: Any, donate: bool) -> Any:
     trace, results = jax.make_jaxpr(function, return_shape=True)(*args)
     consts, leaves = list(map(on_device, trace.consts)), jax.tree.leaves(args)
 
-    def agghb_loop(*flat: Any) -> Any:
-        split = len(leaves)
-        return jax.core.eval_jaxpr(trace.jaxpr, flat[split:], *flat[:split])
+    def agghb_loop(consts: Any, *leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(trace.jaxpr, consts, *leaves)
 
-    donated = range(len(jax.tree.leaves(args[0])) * donate)
+    donated = range(1, 1 + len(jax.tree.leaves(args[0])) * donate)
     # If unused arguments were dropped, the text would not say which ones are read.
     jitted = jax.jit(agghb_loop, donate_argnums=donated, keep_unused=True)
     with _constants_in_text():
-        lowered = jitted.lower(*leaves, *consts)
+        lowered = jitted.lower(consts, *leaves)
     text, slot = lowered.as_text(), []
     if len(text) <= _MOST_TEXT and not _HIDDEN.search(text):
         operands = *leaves, *consts, jax.device_put(0)  # The last is on the default.
-        slot = _slot(
+        digest, types = (
             hashlib.sha256(text.encode()).digest(),
-            (*map(jax.typeof, operands), *trace.out_avals),
-            _shardings(operands),
-            tuple(getattr(x, "committed", False) for x in operands),
+            map(jax.typeof, operands),
         )
+        slot = _slot(digest, *types, *trace.out_avals, _places(operands))
     if not slot or (slot[0].done() and slot[0].exception()):
         compiler = ThreadPoolExecutor(1)
         slot[:] = [compiler.submit(lowered.compile)]
         compiler.shutdown(wait=False)
-    program, structure = slot[0], jax.tree.structure(results)
-    return lambda *args: structure.unflatten(
-        program.result()(*jax.tree.leaves(args), *consts)
-    )
+    program, unflatten = slot[0], jax.tree.structure(results).unflatten  # type: ignore
+    return lambda *args: unflatten(program.result()(consts, *jax.tree.leaves(args)))
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
@@ -84,8 +83,10 @@ def _slot(*key: Any) -> list[Any]:
 register_backend_cache(_slot, "agghb_optax")  # For jax.clear_caches.
 
 
-def _shardings(leaves: Any) -> tuple[Any, ...]:
-    return tuple(getattr(x, "sharding", None) for x in leaves)
+def _places(leaves: Any) -> tuple[Any, ...]:
+    return tuple(
+        (getattr(x, "sharding", 0), getattr(x, "committed", 0)) for x in leaves
+    )
 
 
 def on_device(x: Any) -> Any:

@@ -1,14 +1,8 @@
-"""How a run is cut into pieces.
+"""How a run is cut into pieces."""
 
-The cuts depend on ``num_steps`` and ``record_every`` alone. So all processes make the
-same ones, whichever of them reports progress, and a run repeats bit for bit.
-"""
-
+import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
-
-LONGEST = 100  # The steps that Ctrl-C may have to wait for.
-_REPORTS = 100  # The most calls of ``progress`` in a run.
+from typing import NamedTuple
 
 
 class Piece(NamedTuple):
@@ -16,65 +10,25 @@ class Piece(NamedTuple):
 
     blocks: int
     length: int
-    recorded: bool
-
-    @property
-    def steps(self) -> int:
-        return self.blocks * self.length
+    recorded: bool = True
 
 
-class Repeat(NamedTuple):
-    """Its parts in turn, so many times."""
+def cut(num_steps: int, record_every: int, longest: int) -> Iterator[Piece]:
+    """Yields pieces of at most ``longest`` steps, and of at most three kinds."""
 
-    times: int
-    parts: tuple["Piece | Repeat", ...]
-
-
-def cut(num_steps: int, record_every: int, pauses: bool = True) -> Repeat:
-    """Returns the whole run, which has at most three distinct pieces.
-
-    If it never ``pauses`` for the host, a piece may have any length. That leaves
-    fewer copies of the step to compile.
-    """
-    longest = min(LONGEST, _stride(num_steps)) if pauses else max(1, num_steps)
-
-    def block(length: int) -> Repeat:
+    def block(length: int) -> Iterator[Piece]:
         more, first = divmod(length - 1, longest)
-        rest = Repeat(more, (Piece(1, longest, False),))
-        return Repeat(int(length > 0), (Piece(1, first + 1, True), rest))
+        yield Piece(1, first + 1)
+        yield from itertools.repeat(Piece(1, longest, recorded=False), more)
 
     blocks, tail = divmod(num_steps, record_every)
-    if record_every > longest:
-        return Repeat(1, (Repeat(blocks, (block(record_every),)), block(tail)))
-    # A number of blocks that divides the run leaves no remainder to compile.
-    most = longest // record_every
-    size = next((n for n in range(most, most // 2, -1) if blocks % n == 0), most)
-    whole, left = divmod(blocks, size)
-    body = Repeat(whole, (Piece(size, record_every, True),))
-    remainder = Repeat(int(left > 0), (Piece(left, record_every, True),))
-    return Repeat(1, (body, remainder, block(tail)))
-
-
-def in_order(part: Piece | Repeat) -> Iterator[Piece]:
-    if isinstance(part, Piece):
-        yield part
+    if most := longest // record_every:
+        # A number of blocks that divides the run leaves no remainder to compile.
+        size = next((n for n in range(most, most // 2, -1) if blocks % n == 0), most)
+        for first in range(0, blocks, size):
+            yield Piece(min(size, blocks - first), record_every)
     else:
-        for _ in range(part.times):
-            for inner in part.parts:
-                yield from in_order(inner)
-
-
-def distinct(part: Piece | Repeat) -> list[Piece]:
-    if isinstance(part, Piece):
-        return [part]
-    return [piece for inner in part.parts if part.times for piece in distinct(inner)]
-
-
-def is_report_due(num_steps: int, before: Any, after: Any) -> Any:
-    """Whether a piece reaches a whole number of strides from the end."""
-    stride = _stride(num_steps)
-    return (before - num_steps) // stride < (after - num_steps) // stride
-
-
-def _stride(num_steps: int) -> int:
-    return max(1, -(-num_steps // _REPORTS))
+        for _ in range(blocks):
+            yield from block(record_every)
+    if tail:
+        yield from block(tail)

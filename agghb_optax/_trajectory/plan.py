@@ -49,6 +49,16 @@ class Plan:
     def records(self) -> int:
         return -(-self.num_steps // self.record_every) + 1
 
+    @property
+    def stride(self) -> int:
+        """The steps between two progress reports, of which there are 100 at most."""
+        return max(1, -(-self.num_steps // 100))
+
+    def is_report_due(self, before: Any, after: Any) -> Any:
+        """Whether these steps reach a whole number of strides from the end."""
+        end, stride = self.num_steps, self.stride
+        return (before - end) // stride < (after - end) // stride
+
     def each(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Maps ``function(own, *shared)`` over the runs that advance together."""
         if not self.is_sweep:
@@ -58,13 +68,8 @@ class Plan:
         if self.mesh is not None:
             split, whole = PartitionSpec(AXIS), PartitionSpec()
             # The runs start from equal values and then differ, which check_vma forbids.
-            mapped = jax.shard_map(
-                mapped,
-                mesh=self.mesh,
-                in_specs=(split, whole),
-                out_specs=split,
-                check_vma=False,
-            )
+            specs: Any = {"in_specs": (split, whole), "out_specs": split}
+            mapped = jax.shard_map(mapped, mesh=self.mesh, check_vma=False, **specs)
         return lambda own, *shared: mapped(own, shared)
 
 

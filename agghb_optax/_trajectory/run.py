@@ -36,8 +36,8 @@ def run(
 
     It evaluates one gradient a step, and one more for the last record. The run is
     pieces of ``lax.scan``, at most 100 steps long. A plain call returns to Python
-    after each, so Ctrl-C stops it. Under ``jit``, ``vmap`` and ``grad`` a scan takes
-    them in turn.
+    after each, so Ctrl-C stops it. Under ``jit``, ``vmap`` and ``grad`` one scan
+    takes the whole run.
 
     Each call traces the functions, so it sees what they read now. It compiles nothing
     if it finds a program that it has compiled before, whatever the data.

@@ -118,9 +118,10 @@ def program(method: Method, kind: Kind) -> Program:
         add(lambda p: -p.f, step=_interpolation(after, now, mu))
     else:
         add(lambda p: p.f, signed=False)
-        for i, j in itertools.permutations(points, 2):
-            phi = _tied(method, j is after) if kind == "convex" and i is best else None
-            add(phi or (lambda _: zero), step=_interpolation(i, j, mu))
+        for a, b in itertools.permutations(points, 2):
+            is_tied = kind == "convex" and a is best
+            phi = _tied(method, b is after) if is_tied else lambda _: zero
+            add(phi, step=_interpolation(a, b, mu))
 
     floor, gain = {
         "strongly convex": (now.f, zero),

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class Body:
         }
         with contextlib.suppress(ValueError):
             filled = [line for line in lines if line.lstrip(f'{delimiter}" \t\n')]
-            converters = readers
+            converters: Any = readers
             if mark == ",":
                 filled = [line.translate(_SWAP_MARKS) for line in filled]
                 back = lambda read: lambda cell: read(cell.translate(_SWAP_MARKS))
@@ -91,7 +92,7 @@ class Body:
                 numbers = np.loadtxt(
                     filled,
                     delimiter=None if delimiter == " " else delimiter,
-                    converters=converters,  # type: ignore[arg-type]
+                    converters=converters,
                     comments=None,
                     quotechar='"',
                     ndmin=2,

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from experiments import cli
 from experiments.errors import InputError
 from experiments.networks import analysis, presets
-from experiments.networks.families import FAMILIES, Point
+from experiments.networks.families import FAMILIES, Family, Point
 from experiments.results.job import Job, Result
 
 _RATES = 4  # That a grid starts with.
+
+Tried = dict[str, list[Point]]  # One family's settings, by task.
 
 
 def jobs(
@@ -28,50 +30,47 @@ def jobs(
             )
         return presets.first_lineup(tasks, steps, seeds)
 
-    wanted: dict[tuple[str, str], list[Point]] = {}  # By task and family.
-
-    def add(task: str, family: str, points: Sequence[Point]) -> None:
-        wanted[task, family] = list(
-            dict.fromkeys([*wanted.get((task, family), ()), *points])
-        )
-
+    wanted: dict[str, Tried] = {name: {} for name in FAMILIES}
     for task in tasks or cli.DEFAULT_TASKS:
         usual = cli.FEW_FAMILIES if task == cli.LARGE else cli.DEFAULT_FAMILIES
-        for family in families or usual:
-            add(task, family, FAMILIES[family].first)
-    points = {name: family.points() for name, family in FAMILIES.items()}
-    for settings in planned.values():
-        task, method = settings.get("problem"), settings.get("method", "")
-        if task in cli.TASKS and method in points.get(
-            family := analysis.family(method), ()
-        ):
-            add(task, family, [points[family][method]])
-
-    finished = {(r.settings["problem"], r.settings["method"]): r for r in done}
+        for name in families or usual:
+            _add(wanted[name], task, FAMILIES[name].first)
     for name, family in FAMILIES.items():
-        tried = {task: wanted[task, f] for task, f in wanted if f == name}
-        results = {
-            task: [finished.get((task, family.make(*point).name)) for point in own]
-            for task, own in tried.items()
-        }
-        if not tried or not all(map(all, results.values())):
-            continue
-        for task, own in results.items():
-            best = analysis.best(own).settings["method"]  # type: ignore[arg-type]
-            add(task, name, family.beyond(points[name][best], tried[task]))
-        # Only once every task has settled, as each addition here runs on them all.
-        if all(wanted[task, name] == own for task, own in tried.items()):
-            shared = analysis.single_settings(results)  # type: ignore[arg-type]
-            following = family.beyond(
-                points[name][shared[0]], [points[name][s] for s in shared]
-            )
-            for task in tried.keys() - {cli.LARGE}:
-                add(task, name, following)
+        points = family.points()
+        for settings in planned.values():
+            if (
+                settings.get("problem") in cli.TASKS
+                and settings.get("method") in points
+            ):
+                _add(wanted[name], settings["problem"], [points[settings["method"]]])
+        _climb(family, wanted[name], done)
 
     protocol = presets.tuning(steps, seeds)
     return [
-        presets.tuned(task, FAMILIES[family].make(*point), protocol, _RATES)
+        presets.tuned(task, FAMILIES[name].make(*point), protocol, _RATES)
         for task in cli.TASKS
-        for family in FAMILIES
-        for point in wanted.get((task, family), ())
+        for name, tried in wanted.items()
+        for point in tried.get(task, ())
     ]
+
+
+def _add(tried: Tried, task: str, points: Sequence[Point]) -> None:
+    tried[task] = list(dict.fromkeys([*tried.get(task, ()), *points]))
+
+
+def _climb(family: Family, tried: Tried, done: Sequence[Result]) -> None:
+    """Once all that is tried is done, adds the settings beyond a best one's edges."""
+    finished = {(r.settings["problem"], r.settings["method"]): r for r in done}
+    keys = {t: [(t, family.make(*p).name) for p in own] for t, own in tried.items()}
+    if not keys or any(key not in finished for own in keys.values() for key in own):
+        return
+    results = {task: [finished[key] for key in own] for task, own in keys.items()}
+    points, before = family.points(), dict(tried)
+    for task, own in results.items():
+        best = points[analysis.best(own).settings["method"]]
+        _add(tried, task, family.beyond(best, tried[task]))
+    # Only once every task has settled, as each addition here runs on them all.
+    if tried == before:
+        shared = [points[name] for name in analysis.single_settings(results)]
+        for task in tried.keys() - {cli.LARGE}:
+            _add(tried, task, family.beyond(shared[0], shared))

@@ -205,10 +205,10 @@ def _soap(rate: Any, steps: int, **options: Any) -> Any:
 
 # Ours have no setting to tune. Their best rate is Adam's or half of it.
 AGGADAM, TWO_BUFFERS, AGGMUON = (
-    as_shipped(name, optimizer, **options)._replace(gain=2)
-    for name, optimizer, options in [
-        ("aggadam", aggadam, {}),
-        ("aggadam-2", aggadam, {"betas": (0, 0.99)}),
-        ("aggmuon", aggmuon, {"muon_weight_dimension_numbers": matrices}),
-    ]
+    setting._replace(gain=2)
+    for setting in (
+        as_shipped("aggadam", aggadam),
+        as_shipped("aggadam-2", aggadam, betas=(0, 0.99)),
+        as_shipped("aggmuon", aggmuon, muon_weight_dimension_numbers=matrices),
+    )
 )

@@ -59,7 +59,7 @@ def scale_by_soap(
             [lambda x: list(map(_decompose, x)), lambda x: list(map(_refine, x)), list],
             [leaf for _, leaf in stepped],
         )
-        return structure.unflatten([d for d, _ in stepped]), (k + 1, leaves)
+        return jax.tree.unflatten(structure, [d for d, _ in stepped]), (k + 1, leaves)
 
     return optax.GradientTransformation(init, update)
 

@@ -19,17 +19,15 @@ DESCENT = optax.sgd(1.0)
 
 def test_every_cut_takes_each_step_once_and_records_the_right_ones():
     sizes = (1, 2, 7, 99, 100, 101, 997, 1000, 10_007, 30_000)
-    for steps, every, pauses in itertools.product(sizes, sizes, (True, False)):
-        whole = pieces.cut(steps, min(every, steps), pauses)
-        done, recorded, reports = 0, [], []
-        for piece in pieces.in_order(whole):
-            assert piece.steps <= 100 or not pauses
-            recorded += range(done, done + piece.steps * piece.recorded, piece.length)
-            before, done = done, done + piece.steps
-            reports += [done] * pieces.is_report_due(steps, before, done)
+    for steps, every, longest in itertools.product(sizes, sizes, (3, 100, 10**6)):
+        cut = list(pieces.cut(steps, min(every, steps), longest))
+        done, recorded = 0, []
+        for blocks, length, is_recorded in cut:
+            assert 0 < blocks * length <= longest
+            recorded += range(done, done + blocks * length * is_recorded, length)
+            done += blocks * length
         assert (done, recorded) == (steps, list(range(0, steps, every)))
-        assert len(set(pieces.distinct(whole))) <= 3
-        assert (len(reports) <= 100, reports[-1]) == (True, steps)
+        assert len(set(cut)) <= 3
 
 
 @pytest.mark.parametrize(("steps", "every"), [(997, 1), (1009, 3), (1013, 401)])
@@ -88,17 +86,15 @@ def test_the_same_result_and_few_reports_on_every_path(x64, tolerance):
         assert max(seen) == (701, 701)
 
 
-def test_no_condition_holds_the_log():
-    """Under vmap, that would rewrite every record at each step."""
+def test_no_step_touches_the_log():
+    """Under vmap, a condition would then rewrite every record at each step."""
     one = lambda x: run(jnp.square, x, DESCENT, 1234, tolerance=0.1, progress=print)
     (call,) = (
         e for e in jax.make_jaxpr(jax.vmap(one))(jnp.ones(2)).eqns if "scan[" in str(e)
     )
     loops = [str(e) for e in call.params["jaxpr"].eqns if e.primitive.name == "scan"]
-    assert any(
-        "[2,1235] = dynamic_update" in x or "[2,1235] = scatter" in x for x in loops
-    )
-    assert not any("[2,1235] = select_n" in x for x in loops)
+    assert loops
+    assert not any("1235] = " in x for x in loops)
 
 
 def test_under_disable_jit_the_loss_sees_numbers():
@@ -121,3 +117,16 @@ def test_debug_nans_raises_for_a_nan_and_only_then(tolerance):
         assert not run(jnp.square, 1.0, agghb(0.1), 5, tolerance=tolerance).diverged
         with pytest.raises(FloatingPointError):
             run(jnp.sqrt, 1.0, DESCENT, 5, tolerance=tolerance)
+
+
+@pytest.mark.cpu
+def test_under_jit_only_one_device_reports():
+    seen = []
+    options = {
+        "devices": jax.devices(),
+        "progress": lambda *counts: seen.append(counts),
+    }
+    call = lambda rates: sweep(jnp.square, 1.0, agghb, rates, 3, **options)
+    jax.block_until_ready(jax.jit(call)(jnp.ones(8)))
+    jax.effects_barrier()
+    assert sorted(seen) == [(1, 3), (2, 3), (3, 3)]

@@ -18,7 +18,7 @@ from flax import nnx
 from oracle import compilations, numpy_iterates
 
 from agghb_optax import agghb, run, sweep
-from agghb_optax._trajectory import pieces
+from agghb_optax._trajectory import drive
 
 pytestmark = pytest.mark.usefixtures("lenient")
 OPTIMIZER, DESCENT = agghb(0.1), optax.sgd(1.0)
@@ -118,12 +118,11 @@ def test_the_callers_arrays_stay_valid():
 
 @pytest.mark.parametrize("every", [1, 7])
 def test_results_do_not_depend_on_the_pieces(monkeypatch, every):
-    loss = lambda x, key: bowl(jnp.sin(x) - jax.random.normal(key, x.shape))
-    call = lambda x: run(
-        loss, x, OPTIMIZER, 30, key=jax.random.key(0), record_every=every
-    )
+    loss = lambda x, key: bowl(jnp.sin(x) - jax.random.normal(key, x.shape)) / 100
+    options = {"key": jax.random.key(0), "record_every": every}
+    call = lambda x: run(loss, x, OPTIMIZER, 1500, **options)
     whole = call(jnp.ones(3))
-    monkeypatch.setattr(pieces, "_REPORTS", 2)
+    monkeypatch.setattr(drive, "_LONGEST", 1)
     chex.assert_trees_all_equal(call(jnp.ones(3)), whole, strict=True)
     chex.assert_trees_all_close(jax.jit(call)(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
 
