@@ -97,10 +97,16 @@ def looseness(betas, K, noisy_K):
     repaired = theory.nonconvex_stepsize(L, betas), *rest
     nonconvex = functools.partial(theory.nonconvex_guarantee, L, gap=1)
     convex = functools.partial(theory.convex_guarantee, L, distance=1)
-    linear = theory.strongly_convex_guarantee(L, *safe, mu=L / 10, distance=1)
-    yield "non-convex", nonconvex(*safe).bound(K) / worst_gradient(K, *safe)
-    yield "convex", convex(*safe).bound(K) / worst_loss(K, *safe, 0.0, "safe")
-    yield "linear, L/mu = 10", linear.bound(K) / worst_loss(K, *safe, L / 10, "last")
+    linear = functools.partial(
+        theory.strongly_convex_guarantee, L, mu=L / 10, distance=1
+    )
+    for theorem in ("safe", "certified"):
+        bound = nonconvex(*safe, theorem=theorem).bound(K)
+        yield f"non-convex, {theorem}", bound / worst_gradient(K, *safe)
+        bound = convex(*safe, theorem=theorem).bound(K)
+        yield f"convex, {theorem}", bound / worst_loss(K, *safe, 0.0, "safe")
+        bound = linear(*safe, theorem=theorem).bound(K)
+        yield f"L/mu = 10, {theorem}", bound / worst_loss(K, *safe, L / 10, "last")
     bound = nonconvex(*repaired, theorem="repaired").bound(K)
     yield "repaired", bound / worst_gradient(K, *repaired)
     K = noisy_K

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 from jax.extend.backend import register_backend_cache
+from jax.interpreters.partial_eval import dce_jaxpr
 
 _DEBUGGING = ("disable_jit", "debug_nans", "debug_infs")
 _MOST_PROGRAMS = 64
@@ -54,10 +55,9 @@ def _prepare(function: Callable[..., Any], args: Any, donate: bool) -> Any:
         return jax.core.eval_jaxpr(trace.jaxpr, consts, *leaves)
 
     donated = range(1, 1 + len(jax.tree.leaves(args[0])) * donate)
-    # If unused arguments were dropped, the text would not say which ones are read.
-    jitted = jax.jit(agghb_loop, donate_argnums=donated, keep_unused=True)
+    traced = jax.jit(agghb_loop, donate_argnums=donated).trace(consts, *leaves)
     with _constants_in_text():
-        lowered = jitted.lower(consts, *leaves)
+        lowered = traced.lower()
     text, slot = lowered.as_text(), []
     if len(text) <= _MOST_TEXT and not _HIDDEN.search(text):
         operands = *leaves, *consts, jax.device_put(0)  # The last is on the default.
@@ -65,7 +65,9 @@ def _prepare(function: Callable[..., Any], args: Any, donate: bool) -> Any:
             hashlib.sha256(text.encode()).digest(),
             map(jax.typeof, operands),
         )
-        slot = _slot(digest, *types, *trace.out_avals, _places(operands))
+        # The text leaves out the arguments that are not read, without saying which.
+        _, are_read = dce_jaxpr(traced.jaxpr.jaxpr, [True] * len(trace.out_avals))
+        slot = _slot(digest, *are_read, *types, *trace.out_avals, _places(operands))
     if not slot or (slot[0].done() and slot[0].exception()):
         compiler = ThreadPoolExecutor(1)
         slot[:] = [compiler.submit(lowered.compile)]

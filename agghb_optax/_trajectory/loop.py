@@ -42,7 +42,8 @@ def advance(
     """Takes a piece's steps, from step ``first`` on. ``report`` is traced, or None."""
 
     def scan(carry: Carry, first: jax.Array, inputs: Inputs) -> Any:
-        step = functools.partial(_step, plan, report, carry, inputs)
+        blank = jax.tree.map(lambda log: jnp.zeros_like(log[0]), carry.log)
+        step = functools.partial(_step, plan, report, carry._replace(log=blank), inputs)
 
         def block(moving: Any, k: jax.Array) -> Any:
             moving, record = step(True, moving, k) if piece.recorded else (moving, None)
@@ -94,6 +95,7 @@ def _step(
     moving: Any,
     k: Any,
 ) -> Any:
+    """``carry`` has the hyperparameters, and for a log one blank record."""
     point, stop = moving
 
     def work(stop: Stop | None) -> Any:
@@ -116,8 +118,7 @@ def _step(
         return work(None)
     # vmap can skip work only on a condition that the whole batch shares.
     busy = (jax.lax.pmin(stop.index, BATCH) if plan.is_sweep else stop.index) < 0
-    blank = lambda log: jnp.zeros_like(log[0])
-    skip = lambda _: (moving, jax.tree.map(blank, carry.log) if recorded else None)
+    skip = lambda _: (moving, carry.log if recorded else None)
     return jax.lax.cond(busy, work, skip, stop)
 
 

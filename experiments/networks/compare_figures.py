@@ -40,7 +40,7 @@ def duels(winners: Chosen) -> Figure | None:
     ]
     if not pairs:
         return None
-    size = 1.6 + 3 * len(pairs), 1.1 + 0.3 * len(tasks)
+    size = 1.6 + 3.2 * len(pairs), 1.1 + 0.3 * len(tasks)
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(1, len(pairs), sharex=True, sharey=True, squeeze=False)[0]
     reach = 1.5
@@ -70,6 +70,7 @@ def _bar(ax: Any, y: int, ratio: float, note: str) -> None:
     colour = "#0072B2" if ratio < 1 / _TIE else "#D55E00" if ratio > _TIE else "0.45"
     ax.barh(y, ratio - 1, 0.7, left=1, color=colour)
     text = f"{abs(ratio - 1):.0%} {'less' if ratio < 1 else 'more'}"
+    text = f"{ratio:.1f} times" if ratio >= 2 else text
     side = 1 if ratio < 1 else -1
     ax.annotate(
         ("level" if abs(ratio - 1) < 0.005 else text) + note,

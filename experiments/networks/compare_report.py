@@ -23,7 +23,8 @@ _SINGLE = (
     f"of the validation errors, leaving out {cli.NOISELESS}, which has no noise."
 )
 _TIME = (
-    "A whole training step, with its gradient, in the fastest of the family's sweeps."
+    "A whole training step, with its gradient: the median over the family's sweeps. "
+    "It holds only if nothing else ran on the machine."
 )
 _LEGEND = (
     "± is the standard deviation over seeds. † is a best rate at the edge of a grid "
@@ -136,13 +137,13 @@ def _duels(winners: Chosen, singles: Chosen) -> list[str]:
 
 
 def _times(tasks: Tasks, winners: Chosen, units: dict[str, Result], unit: str) -> str:
-    def least(task: str, result: Result) -> float:
-        name = analysis.family(result.settings["method"])
-        return min(
-            r.values["seconds"].min() for r in analysis.by_family(tasks[task])[name]
-        )
+    def usual(task: str, result: Result) -> float:
+        own = analysis.by_family(tasks[task])[
+            analysis.family(result.settings["method"])
+        ]
+        return float(np.median(np.hstack([r.values["seconds"] for r in own])))
 
-    cell = lambda task, r: f"{least(task, r) / least(task, units[task]):.2f}"
+    cell = lambda task, r: f"{usual(task, r) / usual(task, units[task]):.2f}"
     return _grid(f"time / that of {unit}", winners, cell)
 
 
@@ -156,7 +157,7 @@ def _row(result: Result, unit: Result, column: str) -> Row:
     for name in sorted(result.values.keys() - {"rates", "seconds", "steps", "test"}):
         row |= analysis.summarise(name, analysis.scores(result, name)[:, -1])
     if "seconds" in result.values:
-        row["step_seconds"] = result.values["seconds"].min()
+        row["step_seconds"] = np.median(result.values["seconds"])
     return row | {
         "rates": len(analysis.rates(result)),
         "at_grid_edge": analysis.at_edge(result),

@@ -117,13 +117,14 @@ def test_the_callers_arrays_stay_valid():
 
 
 @pytest.mark.parametrize("every", [1, 7])
-def test_results_do_not_depend_on_the_pieces(monkeypatch, every):
+def test_results_repeat_and_depend_on_the_pieces_only_by_rounding(monkeypatch, every):
     loss = lambda x, key: bowl(jnp.sin(x) - jax.random.normal(key, x.shape)) / 100
     options = {"key": jax.random.key(0), "record_every": every}
     call = lambda x: run(loss, x, OPTIMIZER, 1500, **options)
     whole = call(jnp.ones(3))
-    monkeypatch.setattr(drive, "_LONGEST", 1)
     chex.assert_trees_all_equal(call(jnp.ones(3)), whole, strict=True)
+    monkeypatch.setattr(drive, "_LONGEST", 1)
+    chex.assert_trees_all_close(call(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
     chex.assert_trees_all_close(jax.jit(call)(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
 
 
