@@ -92,6 +92,9 @@ def _on_host(
 def _traced(plan: Plan, report: Any, batches: Any, *given: Any) -> Trajectory:
     """With no host to return to, one scan takes all whole blocks."""
     origin, common, inputs = given
+    if plan.shapes and not plan.mesh:  # On older JAX, only these keep the mesh.
+        shapes = jax.eval_shape(functools.partial(first_step, plan), *given)
+        plan = dataclasses.replace(plan, shapes=shapes)
 
     def one(batch: Any, row: Any) -> Trajectory:
         tell = report and functools.partial(jax.debug.callback, report, batch)
