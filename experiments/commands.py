@@ -109,10 +109,9 @@ def _sets_at_hand(options: argparse.Namespace) -> list[Dataset]:
     """Those of the paper's sets that are on this machine. `theory` downloads none."""
     found = {name: named.find(name, options.data_dir) for name in named.PAPERS}
     if missing := [name for name, path in found.items() if path is None]:
-        print(
-            f"warning: no untuned runs on {', '.join(missing)}, which are not on this "
-            "machine: give --data-dir, or run paper first, which downloads them",
-            file=sys.stderr,
+        show(
+            f"No untuned runs on {', '.join(missing)}, which are not on this machine: "
+            "give --data-dir, or run paper first, which downloads them."
         )
     return [named.load_named(name, options.data_dir) for name in found if found[name]]
 

@@ -73,7 +73,7 @@ def test_reference_has_every_name_and_argument():
             ["safe_stepsize"],
         ),
         ("(m, decay=0.1)", "(m, decay=0.5)", ["exponential_betas"]),
-        ("None, *, mu)", "None, mu)", ["quadratic_rate"]),
+        ("None, *, mu)", "None, mu)", ["certified_stepsize", "quadratic_rate"]),
         ("run(loss, params, optimizer", "run(params, loss, optimizer", ["run"]),
         ("`AverageState`", "state", ["AverageState"]),
     ],

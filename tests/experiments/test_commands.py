@@ -119,6 +119,7 @@ def test_the_reports_command_repeats_the_run(command, tmp_path, capsys, monkeypa
     assert "1 of 1 results are in" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_demo(command, tmp_path):
     assert "breast-cancer" in command("demo", "--steps", 50, "--out", tmp_path)
     assert_figures(tmp_path, "logreg", "rosenbrock")

@@ -179,6 +179,7 @@ def test_ctrl_c_gives_one_line_and_status_130(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["demo", "theory", "network", "compare"])
+@pytest.mark.slow
 def test_format_1_is_redrawn_with_the_same_numbers(command, tmp_path, name):
     """The stored folders must never be regenerated."""
     folder = shutil.copytree(STORED / name, tmp_path / name)

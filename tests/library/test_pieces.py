@@ -58,6 +58,7 @@ def test_a_prime_run_evaluates_one_gradient_a_step():
 
 @pytest.mark.parametrize("tolerance", [None, 0.3])
 @pytest.mark.cpu
+@pytest.mark.slow
 def test_the_same_result_and_few_reports_on_every_path(x64, tolerance):
     data, seen = np.linspace(1, 2, 5), []
 
