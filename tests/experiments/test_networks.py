@@ -186,6 +186,16 @@ def test_the_transformer_cannot_see_what_it_predicts():
     assert spread[0] < 1e-5 < spread[1:].min()
 
 
+def test_the_transformer_attends_and_normalises():
+    qkv = np.random.default_rng(0).normal(size=(3, 5, transformer.HEADS, 12))
+    q, k, v = np.split(qkv.astype(np.float32), 3, axis=-1)
+    expected = jax.nn.dot_product_attention(q, k, v, is_causal=True)
+    found = transformer._attend(qkv.reshape(3, 5, -1))
+    np.testing.assert_allclose(found, expected.reshape(3, 5, -1), atol=1e-5)
+    rms = np.sqrt(np.mean(qkv**2, axis=-1, keepdims=True))
+    np.testing.assert_allclose(transformer._normalise(qkv), qkv / rms, rtol=1e-4)
+
+
 def test_held_out_rows_are_not_trained_on():
     data = pinn.LINE.data()
     points = np.concatenate([data[name][0] for name in ("pool", "validation", "test")])
