@@ -19,6 +19,9 @@ from agghb_optax._trajectory.step import first_step
 
 _LONGEST = 100  # The steps that Ctrl-C may have to wait for.
 
+# A result that has no ``steps`` yet, and the record at which a single run stopped.
+Ending = tuple[Trajectory, jax.Array | None]
+
 
 def launch(
     plan: Plan,
@@ -42,7 +45,7 @@ def launch(
         plan, closed_over = dataclasses.replace(plan, shapes=shapes), trace.consts
 
     if is_traced((given, closed_over, jax.device_put(0))):  # Under jit, even that is.
-        result = jax.jit(functools.partial(_traced, plan, report, batches))(*given)
+        ending = jax.jit(functools.partial(_traced, plan, report, batches))(*given)
     else:
         program = functools.cache(functools.partial(cache.Program, plan))
         parts = [
@@ -51,11 +54,12 @@ def launch(
             )
             for i, row in enumerate(rows)
         ]
-        result = jax.tree.map(lambda *x: jnp.concatenate(x) if x[1:] else x[0], *parts)
+        ending = jax.tree.map(lambda *x: jnp.concatenate(x) if x[1:] else x[0], *parts)
 
+    result, stop = ending
     if batches is not None and batches.size > (runs := batches.max() + 1):
         result = jax.tree.map(lambda x: x[:runs], result)
-    if (stop := result.steps) is not None:
+    if stop is not None:
         offsets = jnp.minimum(offsets, jnp.asarray(offsets)[stop])  # type: ignore[assignment]
     return result._replace(steps=jax.device_put(inputs.start_step + offsets))
 
@@ -66,7 +70,7 @@ def _on_host(
     report: Any,
     row: Any,
     *given: Any,
-) -> Trajectory:
+) -> Ending:
     origin, common, inputs = given
     carry = program(loop.start)(_take(plan, origin, row), common, inputs)
     program(loop.finish).prepare(carry, inputs)  # It compiles beside the pieces.
@@ -86,23 +90,23 @@ def _on_host(
             report(done)
         if done == plan.num_steps:
             break
-    return _result(plan, carry, *program(loop.finish)(carry, inputs))
+    return _ending(plan, carry, *program(loop.finish)(carry, inputs))
 
 
-def _traced(plan: Plan, report: Any, batches: Any, *given: Any) -> Trajectory:
+def _traced(plan: Plan, report: Any, batches: Any, *given: Any) -> Ending:
     """With no host to return to, one scan takes all whole blocks."""
     origin, common, inputs = given
     if plan.shapes and not plan.mesh:  # On older JAX, only these keep the mesh.
         shapes = jax.eval_shape(functools.partial(first_step, plan), *given)
         plan = dataclasses.replace(plan, shapes=shapes)
 
-    def one(batch: Any, row: Any) -> Trajectory:
+    def one(batch: Any, row: Any) -> Ending:
         tell = report and functools.partial(jax.debug.callback, report, batch)
         carry, first = loop.start(plan, _take(plan, origin, row), common, inputs), 0
         for piece in cut(plan.num_steps, plan.record_every, plan.num_steps):
             carry = loop.advance(plan, piece, tell, carry, jnp.int32(first), inputs)
             first += piece.blocks * piece.length
-        return _result(plan, carry, *loop.finish(plan, carry, inputs))
+        return _ending(plan, carry, *loop.finish(plan, carry, inputs))
 
     if batches is None:
         return one(0, None)
@@ -118,7 +122,7 @@ def _take(plan: Plan, origin: Origin, row: Any) -> Origin:
     return origin
 
 
-def _result(plan: Plan, carry: loop.Carry, log: Any, diverged: Any) -> Trajectory:
-    """For now, ``steps`` is the record at which a single run stopped, or None."""
-    stop: Any = None if plan.is_sweep or not carry.stop else carry.stop.index
-    return Trajectory(*carry.point, stop, log.loss, log.grad_norm, diverged, log.extra)
+def _ending(plan: Plan, carry: loop.Carry, log: Any, diverged: Any) -> Ending:
+    fields: Any = *carry.point, None, log.loss, log.grad_norm, diverged, log.extra
+    stop = None if plan.is_sweep or not carry.stop else carry.stop.index
+    return Trajectory(*fields), stop

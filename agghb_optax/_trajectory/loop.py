@@ -43,7 +43,7 @@ def advance(
 
     def scan(carry: Carry, first: jax.Array, inputs: Inputs) -> Any:
         blank = jax.tree.map(lambda log: jnp.zeros_like(log[0]), carry.log)
-        step = functools.partial(_step, plan, report, carry._replace(log=blank), inputs)
+        step = functools.partial(_step, plan, report, carry.hyperparams, blank, inputs)
 
         def block(moving: Any, k: jax.Array) -> Any:
             moving, record = step(True, moving, k) if piece.recorded else (moving, None)
@@ -89,20 +89,21 @@ def _scan(step: Any, moving: Any, first: Any, stride: int, count: int) -> Any:
 def _step(
     plan: Plan,
     report: Any,
-    carry: Carry,
+    hyperparams: Any,
+    blank: Record | None,
     inputs: Inputs,
     recorded: bool,
     moving: Any,
     k: Any,
 ) -> Any:
-    """``carry`` has the hyperparameters, and for a log one blank record."""
+    """``blank`` stands for the record once every run has stopped."""
     point, stop = moving
 
     def work(stop: Stop | None) -> Any:
         there = evaluate(plan, k, inputs, point.params)
         # Without a record, the compiler can drop the loss's value.
         record = observe(plan, inputs, point, there) if recorded else None
-        onward = lambda: _typed(plan, move(plan, carry.hyperparams, there, point))
+        onward = lambda: _typed(plan, move(plan, hyperparams, there, point))
         if stop is None:
             return (onward(), None), record
         if record is not None:
@@ -118,7 +119,7 @@ def _step(
         return work(None)
     # vmap can skip work only on a condition that the whole batch shares.
     busy = (jax.lax.pmin(stop.index, BATCH) if plan.is_sweep else stop.index) < 0
-    skip = lambda _: (moving, carry.log if recorded else None)
+    skip = lambda _: (moving, blank if recorded else None)
     return jax.lax.cond(busy, work, skip, stop)
 
 
