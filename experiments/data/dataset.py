@@ -1,6 +1,7 @@
 """A two-class data set, whatever form its file had."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -29,6 +30,13 @@ class Dataset:
     warnings: tuple[str, ...] = ()
     source: tuple[str, ...] = ()
     summary: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def signed(self) -> sparse.csr_array:
+        """Each row of the features times its label."""
+        rows = sparse.csr_array(sparse.diags_array(self.labels) @ self.features)
+        rows.sort_indices()
+        return rows
 
     def digest(self) -> str:
         """Identifies the content."""

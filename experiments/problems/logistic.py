@@ -69,8 +69,7 @@ def make_problem(dataset: Dataset, kind: str) -> Problem:
             f"{dataset.name}: the largest feature is {largest:g} in size, outside "
             "1e-15 to 1e15: rescale the features"
         )
-    A = sparse.csr_array(sparse.diags_array(dataset.labels) @ dataset.features)
-    A.sort_indices()
+    A = dataset.signed
     L0 = _squared_norm(A) / (4 * A.shape[0])
     ridge, penalty = PENALTIES[kind]
     return Problem(A, L0, ridge * L0, penalty * L0)
