@@ -27,6 +27,10 @@ FEW_FAMILIES = ("aggadam", "aggmuon", "Adam", "Muon")  # For the large task.
 FAMILIES = (*DEFAULT_FAMILIES, "QHM", "RMS+HB", "RMS+QHM", "RMS+AggHB")
 
 
+def usual_families(task: str) -> tuple[str, ...]:
+    return FEW_FAMILIES if task == LARGE else DEFAULT_FAMILIES
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")

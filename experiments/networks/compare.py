@@ -32,8 +32,7 @@ def jobs(
 
     wanted: dict[str, Tried] = {name: {} for name in FAMILIES}
     for task in tasks or cli.DEFAULT_TASKS:
-        usual = cli.FEW_FAMILIES if task == cli.LARGE else cli.DEFAULT_FAMILIES
-        for name in families or usual:
+        for name in families or cli.usual_families(task):
             _add(wanted[name], task, FAMILIES[name].first)
     for name, family in FAMILIES.items():
         points = family.points()

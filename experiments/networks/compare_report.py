@@ -70,16 +70,21 @@ def render(folder: Path, results: Sequence[Result]) -> str:
     for task, own in tasks.items():
         parts += [f"## {task}: {own[0].settings['dataset']}"]
         parts += [_details(rows[task], column)]
-    save_report(folder, parts, results, _command(tasks))
+    save_report(folder, parts, results, *_commands(tasks))
     return "\n\n".join(shown)
 
 
-def _command(tasks: Tasks) -> list[str]:
-    own = next(iter(tasks.values()))
-    names = tuple(analysis.by_family(own))
-    usual = cli.FEW_FAMILIES if [*tasks] == [cli.LARGE] else cli.DEFAULT_FAMILIES
-    chosen = () if names == usual or analysis.ADVISED in names else names
-    return [*analysis.command("compare", tasks), *(f"--family={x}" for x in chosen)]
+def _commands(tasks: Tasks) -> list[list[str]]:
+    """One for each group of tasks that need the same ``--family`` flags."""
+    groups: dict[tuple[str, ...], Tasks] = {}
+    for task, own in tasks.items():
+        names = tuple(analysis.by_family(own))
+        is_usual = names == cli.usual_families(task) or analysis.ADVISED in names
+        groups.setdefault(() if is_usual else names, {})[task] = own
+    return [
+        [*analysis.command("compare", own), *(f"--family={name}" for name in names)]
+        for names, own in groups.items()
+    ]
 
 
 def _singles(tasks: Tasks) -> Chosen:

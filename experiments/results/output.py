@@ -109,14 +109,14 @@ def save_report(
     folder: Path,
     parts: Iterable[str],
     results: Sequence[Result],
-    arguments: Sequence[str],
+    *commands: Sequence[str],
 ) -> None:
     """Writes report.md, which ends with what it takes to repeat the run."""
     used = {", ".join(map(" ".join, result.versions.items())) for result in results}
     versions = "; and with ".join(sorted(used))
     ending = [
         "## To repeat this run",
-        f"    python -m experiments {shlex.join(arguments)}",
+        "\n".join(f"    python -m experiments {shlex.join(own)}" for own in commands),
         f"The settings are in `{MANIFEST}`. Computed with {versions}.",
     ]
     with atomic(folder / "report.md") as file:

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -188,7 +189,8 @@ def test_the_transformer_cannot_see_what_it_predicts():
 
 def test_the_transformer_attends_and_normalises():
     qkv = np.random.default_rng(0).normal(size=(3, 5, transformer.HEADS, 12))
-    q, k, v = np.split(qkv.astype(np.float32), 3, axis=-1)
+    qkv = qkv.astype(np.float32)
+    q, k, v = np.split(qkv, 3, axis=-1)
     expected = jax.nn.dot_product_attention(q, k, v, is_causal=True)
     found = transformer._attend(qkv.reshape(3, 5, -1))
     np.testing.assert_allclose(found, expected.reshape(3, 5, -1), atol=1e-5)
@@ -242,6 +244,19 @@ def test_command(command, tmp_path, monkeypatch, name):
     ):
         expected = found[row["method"]][split] / adam[split]
         assert float(row["over_adam"]) == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_report_repeats_tasks_that_have_other_families(
+    command, tmp_path, monkeypatch
+):
+    shared, commands = ["--steps=2", "--seeds=1"], []
+    for task, family in (("image", "aggadam"), ("pinn", "aggmuon")):
+        bowl = dataclasses.replace(BOWL, settings=BOWL.settings | {"problem": task})
+        monkeypatch.setitem(presets._TASKS, task, (lambda bowl=bowl: bowl, -3, -1))
+        commands.append(["compare", f"--task={task}", *shared, f"--family={family}"])
+        command(*commands[-1], "--out", tmp_path)
+    lines = (tmp_path / "report.md").read_text("utf-8").splitlines()
+    assert [line.split()[3:] for line in lines if "python -m" in line] == commands
 
 
 def test_a_folder_of_the_first_lineup_takes_no_other_family(refusal, tmp_path):
