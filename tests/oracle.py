@@ -148,3 +148,9 @@ def compilations():
         yield _LISTENING[-1]
     finally:
         _LISTENING.pop()
+
+
+def buffer_counts(*counts):
+    """Cases of ``(kind, m)``. Only in a stack can m pass for the length of an axis."""
+    others = [(kind, 3) for kind in ("unstacked", "aggadam", "aggmuon")]
+    return [("stacked", m) for m in counts] + others

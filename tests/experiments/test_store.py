@@ -38,6 +38,7 @@ def contents(folder):
     return {p.name: p.read_bytes() for p in folder.rglob("[!.]*") if p.is_file()}
 
 
+@pytest.mark.slow
 def test_interrupted_run_goes_on(
     arguments, command, refusal, tmp_path, monkeypatch, capsys
 ):

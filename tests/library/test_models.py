@@ -15,6 +15,7 @@ from flax import nnx
 from flax.training.train_state import TrainState
 from jax import P
 from jax.sharding import AxisType
+from oracle import buffer_counts
 
 from agghb_optax import run, state_shardings
 
@@ -67,7 +68,7 @@ def train_nnx(tx, names, **metadata):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
-@pytest.mark.parametrize("m", [3, 4])
+@pytest.mark.parametrize(("kind", "m"), buffer_counts(3, 4))
 @pytest.mark.parametrize("names", [("model", None), (None, "model")], ids=str)
 @pytest.mark.cpu
 def test_nnx_optimizer(twins, axis, axis_type, m, names):
@@ -106,7 +107,7 @@ def test_nnx_state_with_plain_optax_calls(twins, axis):
     assert names_of(last(found.state)["kernel"]) == (*axis, "model", None)
 
 
-@pytest.mark.parametrize("m", [3, 4])
+@pytest.mark.parametrize(("kind", "m"), buffer_counts(3, 4))
 @pytest.mark.parametrize("box", [nn.with_partitioning, nn.with_logical_partitioning])
 @pytest.mark.cpu
 def test_linen_train_state(twins, axis, m, box):

@@ -17,7 +17,7 @@ import optax
 import pytest
 from jax import P
 from jax.sharding import AxisType, NamedSharding
-from oracle import COLLECTIVE, descend, make_step
+from oracle import COLLECTIVE, buffer_counts, descend, make_step
 
 from agghb_optax import aggadam, agghb, aggmuon, run, state_shardings
 
@@ -46,7 +46,7 @@ def assert_buffers_follow(state, mesh):
             assert leaf.sharding.is_equivalent_to(expected, leaf.ndim)
 
 
-@pytest.mark.parametrize("m", [1, 2, 3, 4])
+@pytest.mark.parametrize(("kind", "m"), buffer_counts(1, 2, 3, 4))
 @pytest.mark.parametrize("current", [True, False], ids=["set_mesh", "no context"])
 def test_buffers_follow_their_parameter(kind, alias, mesh, m, current):
     optimizer = alias(0.1, np.linspace(0.5, 0.9, m))

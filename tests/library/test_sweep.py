@@ -29,12 +29,20 @@ def test_pytree_of_hyperparameters_matches_numpy(x64):
         np.testing.assert_allclose(result.records[i], xs[[0, 4, 8, 10]], rtol=1e-12)
 
 
+def noisy_options():
+    return {"args": (np.ones(2),), "key": jax.random.key(0), "record_every": 30}
+
+
+@jax.jit
+def single(rate):
+    return run(noisy, X0, agghb(rate), 200, **noisy_options())
+
+
 @pytest.mark.parametrize(
     ("devices", "batch_size"), [(0, None), (0, 3), (0, 99), (4, None), (3, 2), (1, 1)]
 )
 @pytest.mark.cpu
 def test_every_layout_equals_single_runs(x64, devices, batch_size):
-    options = {"args": (np.ones(2),), "key": jax.random.key(0), "record_every": 30}
     seen = []
     result = sweep(
         noisy,
@@ -42,13 +50,12 @@ def test_every_layout_equals_single_runs(x64, devices, batch_size):
         agghb,
         RATES,
         200,
-        **options,
+        **noisy_options(),
         progress=lambda *report: seen.append(report),
         batch_size=batch_size,
         devices=jax.devices()[:devices] or None,
     )
     np.testing.assert_array_equal(result.diverged, ~(RATES < 1))
-    single = jax.jit(lambda rate: run(noisy, X0, agghb(rate), 200, **options))
     for i in np.flatnonzero(RATES < 1):
         found, expected = jax.device_get((result.select(i), single(RATES[i])))
         chex.assert_trees_all_close(found, expected, rtol=1e-9)

@@ -91,6 +91,7 @@ def test_the_check_rejects_a_linear_bound_that_is_too_strong():
 
 @settings
 @pytest.mark.parametrize(("LF", "noise"), [(0.1, 30.0), (0.8, 1.0)])
+@pytest.mark.slow
 def test_noisy_bounds(buffers, LF, noise):
     setting = LF * theory.safe_stepsize(L, *buffers), *buffers
     nonconvex = theory.nonconvex_guarantee(L, *setting, gap=1, noise=noise)
