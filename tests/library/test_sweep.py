@@ -35,7 +35,8 @@ def noisy_options():
 
 @jax.jit
 def single(rate):
-    return run(noisy, X0, agghb(rate), 200, **noisy_options())
+    # In JAX 0.10, a NumPy array that a jit holds as float64 stays so without x64.
+    return run(noisy, X0.copy(), agghb(rate), 200, **noisy_options())
 
 
 @pytest.mark.parametrize(
