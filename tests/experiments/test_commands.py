@@ -30,6 +30,7 @@ def assert_figures(folder, *names):
         assert f"(figures/{name}.png)" in (folder / "report.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", [[], ["--float32"]])
 def test_logreg_matches_tuning_by_hand(command, small_file, tmp_path, precision):
     options = ["--problem", "nonconvex", "--betas", "0,0.5", "--grid", "1,0.25,0.5"]

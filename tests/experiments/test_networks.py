@@ -172,6 +172,7 @@ def test_schedule_free_keeps_its_rate_and_is_scored_at_its_average():
     np.testing.assert_allclose(found[0, -1], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_transformer_cannot_see_what_it_predicts():
     """Changing the second character changes every prediction but the first."""
     params = transformer.init(jax.random.key(0))

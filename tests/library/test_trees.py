@@ -50,7 +50,10 @@ def first_step(alias):
     return NumpyAggAdam().direction(1.0) if alias in (aggadam, aggmuon) else 1
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize(
+    "seed",
+    [*range(8), *(pytest.param(i, marks=pytest.mark.slow) for i in range(8, 20))],
+)
 def test_random_trees_match_numpy(alias, x64, seed):
     rng = np.random.default_rng(seed)
     m, params = rng.integers(1, 6), random_tree(rng, 3)

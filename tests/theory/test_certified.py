@@ -96,6 +96,7 @@ SETTINGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", SETTINGS, ids=str)
 def test_no_bound_is_below_the_worst_case(setting):
     setting = setting[0] / L, *setting[1:]

@@ -16,6 +16,7 @@ def quadratic(x, curvatures):
     return x @ (curvatures * x) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("betas", "weights"), BUFFERS)
 @pytest.mark.parametrize("fraction", [0.05, 0.6])
 def test_rate_is_the_decay_of_a_run(x64, betas, weights, fraction):

@@ -22,6 +22,7 @@ def check(worst, bound):
     assert 0 < worst <= bound * (1 + 1e-5), f"worst case {worst} exceeds {bound}"
 
 
+@pytest.mark.slow
 @settings
 @horizons
 @pytest.mark.parametrize("LF", [0.3, 1.0, 1.98])
