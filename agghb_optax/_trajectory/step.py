@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from agghb_optax._dtypes import cast, dtype_of, is_inexact, working_dtype
+from agghb_optax._dtypes import dtype_of, is_inexact
 from agghb_optax._trajectory.arguments import find_nodes
+from agghb_optax._trajectory.norm import norm
 from agghb_optax._trajectory.plan import (
     Inputs,
     PerRun,
@@ -58,7 +59,7 @@ def make_record(
     extra = None
     if plan.record is not None:
         extra = plan.record(train_state.params, train_state.opt_state, *inputs.args)
-    grad_norm = _norm(evaluation.grad)
+    grad_norm = norm(evaluation.grad)
     return Record(evaluation.value, grad_norm, jax.tree.map(jnp.asarray, extra))
 
 
@@ -190,12 +191,3 @@ def _steepest_ascent(param: jax.Array, grad: jax.Array) -> jax.Array:
 
 def _apply_update(param: jax.Array, update: jax.Array) -> jax.Array:
     return optax.apply_updates(param, update) if is_inexact(param) else param
-
-
-def _norm(tree: chex.ArrayTree) -> jax.Array:
-    """Returns the Euclidean norm, with a derivative of 0 at 0 in place of NaN."""
-    leaves = jax.tree.leaves(tree)
-    dtype = working_dtype(*leaves)
-    square = optax.tree.norm([cast(leaf, dtype) for leaf in leaves], squared=True)
-    is_zero = square == 0
-    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square)))

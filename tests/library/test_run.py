@@ -150,6 +150,24 @@ def test_a_record_that_was_not_finite_is_flagged_though_the_run_recovers():
     assert (result.loss[-1], result.diverged) == (-3, True)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "complex64", "float64"])
+def test_the_norm_is_right_at_every_scale(x64, dtype):
+    """The gradient is (3, 4) times a power of two."""
+    limits = jnp.finfo(dtype)
+    scales = 2.0 ** np.arange(limits.minexp, limits.maxexp - 3)
+    loss = lambda x, scale: jnp.real(scale * (3 * x[0] + 4 * x[1]))
+    start = [jnp.zeros((), dtype)] * 2
+    one = lambda scale: run(loss, start, optax.set_to_zero(), 1, args=(scale,))
+    result = jax.vmap(one)(scales.astype(dtype))
+    np.testing.assert_allclose(result.grad_norm[:, 0], 5 * scales, rtol=1e-6)
+    assert not result.diverged.any()
+
+
+def test_a_tiny_gradient_does_not_pass_for_zero():
+    result = run(lambda x: 1e-30 * x, 0.0, optax.sgd(1.0), 3, tolerance=0)
+    assert result.steps[-1] == 3
+
+
 def test_infinite_parameter_is_flagged_though_the_loss_is_finite():
     result = run(jnp.tanh, 0.0, optax.scale(-jnp.inf), 1)
     assert np.isfinite(result.loss).all()

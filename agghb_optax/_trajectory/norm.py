@@ -1,0 +1,34 @@
+"""The norm of a gradient, right wherever its dtype can hold the result."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from agghb_optax._dtypes import cast, working_dtype
+
+
+def norm(tree: chex.ArrayTree) -> jax.Array:
+    """Returns the Euclidean norm, with a derivative of 0 at 0 in place of NaN.
+
+    In float32 a square overflows above 1.8e19, and underflows below 1e-19. So a first
+    sum of squares only chooses a scale for the second. A conditional could mostly skip
+    the second, but it would make a GPU wait for the host.
+    """
+    leaves = jax.tree.leaves(tree)
+    dtype = working_dtype(*leaves)
+    leaves = [cast(leaf, dtype) for leaf in leaves]
+    scale = _safe_scale(optax.tree.norm(leaves, squared=True))
+    scaled_leaves = [cast(scale, dtype) * leaf for leaf in leaves]
+    square = optax.tree.norm(scaled_leaves, squared=True)
+    is_zero = square == 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square))) / scale
+
+
+def _safe_scale(square: jax.Array) -> jax.Array:
+    """Returns 1, or the factor for leaves whose sum of squares is out of range."""
+    # This is 2**80 in float32. It takes the norms above 2**64 and those below 2**-40
+    # to within 2**±48, whose squares are safe.
+    factor = 2.0 ** (jnp.finfo(square.dtype).maxexp * 5 // 8)
+    scale = jnp.where(square < 1 / factor, factor, jnp.ones_like(square))
+    return jnp.where(jnp.isinf(square), 1 / factor, scale)
