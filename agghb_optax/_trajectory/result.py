@@ -61,13 +61,15 @@ class Trajectory(NamedTuple):
         return jnp.where(eligible.any(), ranking[0], -1)
 
     def select(self, index: int | np.integer | Array) -> "Trajectory":
-        """Returns one run of a sweep, in the form that `run` returns."""
+        """Returns one run of a sweep, or of a vmapped `run`, as `run` returns it."""
         self._require_sweep()
         runs = len(self.diverged)
         if not is_traced(index) and not -runs <= index < runs:  # JAX would clamp it.
             raise IndexError(f"index {index} is out of range for {runs} runs")
         per_run = self._asdict()
-        steps = per_run.pop("steps")  # The runs share these.
+        steps = per_run.pop("steps")
+        if steps.ndim == 2:  # A sweep's runs share their steps, but vmap's do not.
+            steps = steps[index]
         return Trajectory(steps=steps, **jax.tree.map(lambda x: x[index], per_run))
 
     def _require_sweep(self) -> None:

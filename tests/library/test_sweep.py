@@ -119,6 +119,13 @@ def test_best_run():
         result.select(0).best_index()
 
 
+def test_select_after_vmap_gives_a_run_its_own_steps():
+    one = lambda x: run(jnp.square, x, agghb(0.25, (0,)), 4, tolerance=0.3)
+    runs = jax.vmap(one)(jnp.array([1.0, 0.25]))
+    chex.assert_trees_all_equal(runs.select(1), one(0.25))
+    np.testing.assert_array_equal(runs.select(0).steps, [0, 1, 2, 3, 3])
+
+
 def test_no_winner_when_all_diverge():
     result = sweep(bowl, X0, agghb, np.array([50.0, 60.0]), 100)
     with pytest.raises(ValueError, match="every run diverged"):
