@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from agghb_optax._trajectory import programs as program_module
+from agghb_optax._trajectory.reuse import programs as program_module
 
 COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-|reduce-scatter")
 

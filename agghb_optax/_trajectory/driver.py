@@ -24,7 +24,6 @@ from agghb_optax._checks import is_traced
 from agghb_optax._trajectory import batches as batching
 from agghb_optax._trajectory import pieces, scan
 from agghb_optax._trajectory.batches import Batches
-from agghb_optax._trajectory.placement import move_to_device
 from agghb_optax._trajectory.plan import (
     DEVICE_AXIS,
     Inputs,
@@ -33,11 +32,12 @@ from agghb_optax._trajectory.plan import (
     ProgressFn,
     TrainState,
 )
-from agghb_optax._trajectory.programs import Program, call_transformed
 from agghb_optax._trajectory.progress import Reporter, steps_between_reports
 from agghb_optax._trajectory.result import Trajectory
+from agghb_optax._trajectory.reuse import Program, call_jitted
 from agghb_optax._trajectory.step import trial_step
 from agghb_optax._trajectory.stopping import StopState
+from agghb_optax._trajectory.transfers import move_to_device
 
 # The most steps that Python puts in a device's queue. Ctrl-C waits for these.
 _MAX_QUEUED_STEPS = 100
@@ -80,7 +80,7 @@ def launch(
         if _inside_jit():
             outcome = jax.jit(whole_call)(operands)
         elif is_traced((operands, closed_over)):  # Under vmap or grad, outside jit.
-            outcome = call_transformed(whole_call, operands)
+            outcome = call_jitted(whole_call, operands)
         else:
             outcome = _PythonDriver(plan, reporter).run_all(operands, batches)
         if batches is not None:

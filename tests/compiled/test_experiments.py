@@ -9,7 +9,7 @@ from oracle import programs
 from scipy import sparse
 
 from agghb_optax import agghb, sweep
-from agghb_optax._trajectory import programs as program_module
+from agghb_optax._trajectory.reuse import programs as program_module
 from benchmarks import compilers
 from experiments.compare import training
 from experiments.compare.optimizers import FAMILIES

@@ -1,8 +1,11 @@
 """Programs are reused when they are the same and only then, and hold nothing."""
 
 import gc
+import subprocess
+import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +15,21 @@ import pytest
 from oracle import compilations
 
 from agghb_optax import agghb, run
-from agghb_optax._trajectory import compile_cache
+from agghb_optax._trajectory.reuse import table
 
 DESCENT = optax.sgd(1.0)
 
 
 @pytest.mark.parametrize("array", [jnp.asarray, np.asarray], ids=["jax", "numpy"])
 def test_a_new_lambda_optimizer_and_data_compile_nothing(array):
-    def call(value):
-        data = array(np.full(3, value, "f"))
+    def call(data):
         loss = lambda x: jnp.where(x > 0, jnp.sum(x * data), jnp.nan)
         return run(loss, 1.0, agghb(0.1), 2).loss
 
-    assert call(1)[0] == 3
+    ones, twos = (array(np.full(3, value, "f")) for value in (1, 2))
+    assert call(ones)[0] == 3
     with compilations() as seen:
-        loss = call(2)
+        loss = call(twos)
     assert (loss[0], seen) == (6, [])
 
 
@@ -44,6 +47,20 @@ def test_an_inner_jit_with_large_data_is_neither_stale_nor_compiled_again():
     with compilations() as seen:
         run(loss, 1.0, DESCENT, 1)
     assert not seen
+
+
+@pytest.mark.parametrize("offset", [0, 4], ids=["aligned", "unaligned"])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap], ids=["plain", "vmap"])
+def test_an_inner_jit_sees_a_numpy_array_that_was_refilled(offset, transform):
+    """JAX copies an array that is not aligned to 64 bytes, and shares any other."""
+    memory = np.zeros(1024, "f")
+    first = -memory.ctypes.data % 64 // 4 + offset
+    data = memory[first : first + 512]
+    for value in (1.0, 2.0, 1.0):
+        data[:] = value
+        loss = jax.jit(lambda x: jnp.mean(jnp.sum(x) * data))
+        end = lambda x, loss=loss: run(loss, x, DESCENT, 1).params
+        assert transform(end)(jnp.zeros(1)) == -value
 
 
 def test_which_inner_jit_is_read_counts():
@@ -141,16 +158,71 @@ def test_neither_a_function_nor_its_data_is_held():
     assert [ref() for ref in held] == [None] * 4
 
 
-def test_the_cache_is_bounded_and_jax_can_clear_it():
-    def compiles():
-        with compilations() as seen:
-            run(jnp.square, 1.0, DESCENT, 1)
-        return bool(seen)
+def compiles(rate=1.0):
+    with compilations() as seen:
+        run(jnp.square, 1.0, optax.sgd(rate), 1)
+    return bool(seen)
 
+
+def test_the_cache_is_bounded_and_jax_can_clear_it():
     compiles()
     assert not compiles()
     for i in range(64):
-        compile_cache._programs().put(i, None)
+        table.put(i, None)
     assert compiles()
     jax.clear_caches()
-    assert len(compile_cache._programs()) == 0
+    assert len(table._programs()) == 0
+
+
+@pytest.mark.parametrize(("share", "kept"), [(0.2, 64), (0.3, 8), (0.6, 0)])
+def test_the_cache_shrinks_as_memory_mappings_run_out(monkeypatch, share, kept):
+    monkeypatch.setattr(table, "_used_share_of_mappings", lambda: share)
+    for i in range(64):
+        table.put(i, None)
+    assert compiles()
+    assert len(table._programs()) == kept
+    assert compiles() == (kept == 0)
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux has them")
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["plain", "grad"])
+@pytest.mark.cpu
+@pytest.mark.every_jax
+def test_a_forgotten_program_gives_its_memory_mappings_back(monkeypatch, transform):
+    def call(rate):
+        end = lambda x: run(
+            lambda tree: sum(jnp.sum(jnp.tanh(leaf)) for leaf in tree),
+            [x * np.ones(size, "f") for size in range(2, 12)],
+            optax.sgd(rate),
+            2,
+        ).loss[-1]
+        jax.block_until_ready(transform(end)(1.0))
+        gc.collect()
+        return table._used_share_of_mappings()
+
+    jax.clear_caches()
+    first, second, third = call(0.1), call(0.2), call(0.3)
+    assert first < second < third
+    monkeypatch.setattr(table, "_capacity", lambda: 0)
+    assert call(0.4) < second
+
+
+def test_a_run_in_a_thread_that_outlives_the_script():
+    code = """if True:
+        import threading, optax
+        from agghb_optax import run
+        def train():
+            threading.main_thread().join()
+            print(run(lambda x: x**2, 1.0, optax.sgd(0.25), 2).params)
+        threading.Thread(target=train).start()
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0.25\n"
+
+
+def test_a_run_needs_no_thread(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    jax.clear_caches()
+    monkeypatch.setattr("threading.Thread.start", refuse)
+    assert run(jnp.square, 1.0, optax.sgd(0.25), 2).params == 0.25

@@ -7,33 +7,17 @@ fresh trace has the same operations.
 The lowered text, by which compile_cache.py knows a program, would not do here. It omits
 what only derivatives see, such as ``stop_gradient``. A trace shows that too, except for
 rules that are written in Python. A function with such a rule is never reused.
-
-This cache is optional too. Without it everything works, and compiles more often.
 """
 
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 
-from agghb_optax._trajectory import jaxprs
-from agghb_optax._trajectory.placement import move_to_device
-from agghb_optax._trajectory.recently_used import RecentlyUsed
+from agghb_optax._trajectory.reuse import jaxprs, table
+from agghb_optax._trajectory.transfers import move_to_device
 
 Result = TypeVar("Result")
-
-_MAX_FUNCTIONS = 16
-
-
-@functools.cache
-def _functions() -> RecentlyUsed[jaxprs.FlatFunction]:
-    """Returns the one table of functions.
-
-    ``jax.clear_caches`` makes this function forget it, so the next call makes another.
-    """
-    jaxprs.clear_with_jax(_functions)
-    return RecentlyUsed(_MAX_FUNCTIONS)
 
 
 def call_jitted(function: Callable[..., Result], *args: object) -> Result:
@@ -45,10 +29,10 @@ def call_jitted(function: Callable[..., Result], *args: object) -> Result:
 
     if jaxprs.is_self_contained(trace):
         key = jaxprs.fingerprint(trace)
-        jitted = _functions().get(key)
+        jitted = table.get(key)
         if jitted is None:
             jitted = _jit_without_arrays(flat_function, closed_over, arg_leaves)
-            _functions().put(key, jitted)
+            table.put(key, jitted)
     else:
         jitted = jax.jit(flat_function)
     results = jitted(closed_over, *arg_leaves)

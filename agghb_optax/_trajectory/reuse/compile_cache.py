@@ -4,27 +4,24 @@ Each call traces the user's functions anew, so nothing can go stale. The arrays 
 function closes over become arguments of its program. So new data needs no new program,
 and the cache holds none of the user's functions. It holds data only where a ``jit``
 inside them closes over it, since JAX then makes that data part of the program.
-
-The cache is optional. Without it everything works, and compiles more often.
 """
 
-import functools
 import hashlib
 import re
+import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax.stages import Compiled, Lowered
 
-from agghb_optax._trajectory import jaxprs
-from agghb_optax._trajectory.placement import Placement, move_to_device, placements
-from agghb_optax._trajectory.recently_used import RecentlyUsed
+from agghb_optax._trajectory.reuse import jaxprs, table
+from agghb_optax._trajectory.reuse.placement import Placement, placements
+from agghb_optax._trajectory.transfers import move_to_device
 
 Result = TypeVar("Result")
-
-_MAX_PROGRAMS = 64
 
 # The *inner arrays* are those that a jit inside the user's function closes over. Older
 # JAX writes them into the text. JAX 0.12 keeps a reference to each large one, and the
@@ -40,13 +37,22 @@ _CALLS_PYTHON = re.compile(r"python\w*callback|is_host_transfer|CustomSPMD")
 
 
 class _SameArray:
-    """Part of a key, which matches only this very array."""
+    """Part of a key, which matches only this very array with the contents it has now.
 
-    def __init__(self, array: jax.Array) -> None:
+    A NumPy array can be refilled. A program may hold a copy of it or the array itself,
+    so neither the identity nor the contents would do alone.
+    """
+
+    def __init__(self, array: jax.Array | np.ndarray) -> None:
         self._array = array  # While it is held, no other object can get its id.
+        self._digest = None
+        if not isinstance(array, jax.Array):
+            self._digest = hashlib.sha256(np.asarray(array).tobytes()).digest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _SameArray) and other._array is self._array
+        if not isinstance(other, _SameArray):
+            return False
+        return other._array is self._array and other._digest == self._digest
 
     def __hash__(self) -> int:
         return id(self._array)
@@ -78,16 +84,6 @@ class _ProgramKey(NamedTuple):
     default_placement: tuple[Placement, ...]
 
 
-@functools.cache
-def _programs() -> RecentlyUsed[Future[Compiled]]:
-    """Returns the one table of programs.
-
-    ``jax.clear_caches`` makes this function forget it, so the next call makes another.
-    """
-    jaxprs.clear_with_jax(_programs)
-    return RecentlyUsed(_MAX_PROGRAMS)
-
-
 def compile_or_reuse(
     function: Callable[..., Result], args: tuple[object, ...], donate_first: bool
 ) -> Callable[..., Result]:
@@ -102,11 +98,11 @@ def compile_or_reuse(
     lowered = traced.lower()
     key = _program_key(traced, lowered, [*closed_over, *arg_leaves])
 
-    program = None if key is None else _programs().get(key)
+    program = None if key is None else table.get(key)
     if program is None or _has_failed(program):
         program = _compile_in_a_thread(lowered)
         if key is not None:
-            _programs().put(key, program)
+            table.put(key, program)
     result_structure = jax.tree.structure(result_shapes)
 
     def call(*args: object) -> Result:
@@ -146,9 +142,19 @@ def _program_key(
 
 
 def _compile_in_a_thread(lowered: Lowered) -> Future[Compiled]:
-    executor = ThreadPoolExecutor(max_workers=1)
-    program = executor.submit(lowered.compile)
-    executor.shutdown(wait=False)
+    program = Future[Compiled]()
+
+    def compile_program() -> None:
+        try:
+            program.set_result(lowered.compile())
+        except BaseException as error:  # Whoever waits for the program raises it.
+            program.set_exception(error)
+
+    # A ThreadPoolExecutor would refuse all work once the main script has ended.
+    try:
+        threading.Thread(target=compile_program).start()
+    except RuntimeError:  # So does a plain thread, on Python 3.12.
+        compile_program()
     return program
 
 

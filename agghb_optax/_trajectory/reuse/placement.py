@@ -1,12 +1,9 @@
 """Where arrays lie: on the host, or on which devices."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 from jax.sharding import Sharding
-
-Leaf = TypeVar("Leaf")
 
 
 class Placement(NamedTuple):
@@ -25,10 +22,3 @@ def placements(leaves: Iterable[object]) -> tuple[Placement, ...]:
         Placement(getattr(x, "sharding", None), getattr(x, "committed", False))
         for x in leaves
     )
-
-
-def move_to_device(leaf: Leaf) -> Leaf | jax.Array:
-    """Moves a NumPy value to the device now, or each piece would move it again."""
-    # A trace may hold a NumPy array inside a wrapper of JAX's, which is no np.ndarray.
-    is_on_host = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
-    return jax.device_put(leaf) if is_on_host else leaf

@@ -1,17 +1,12 @@
-"""Compiling the functions of a run, with a cache where one can be used.
-
-``jax.jit`` knows a function by its identity. Every call of `run` makes new functions,
-so it would compile them all again. The two caches know a function by what it computes.
-Whatever is done here gives the result of ``jax.jit``.
-"""
+"""The folder's interface: a cache where one can be used, and else ``jax.jit``."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import jax
 
-from agghb_optax._trajectory import compile_cache, jaxprs, trace_cache
-from agghb_optax._trajectory.placement import Placement, placements
+from agghb_optax._trajectory.reuse import compile_cache, jaxprs, trace_cache
+from agghb_optax._trajectory.reuse.placement import Placement, placements
 
 Result = TypeVar("Result")
 
@@ -53,7 +48,7 @@ def compile_program(
     return compile_cache.compile_or_reuse(function, args, donate_first)
 
 
-def call_transformed(function: Callable[..., Result], *args: object) -> Result:
+def call_jitted(function: Callable[..., Result], *args: object) -> Result:
     """Returns ``jax.jit(function)(*args)``, under ``grad`` or ``vmap`` outside jit."""
     if _is_debugging() or not jaxprs.are_readable():
         return jax.jit(function)(*args)

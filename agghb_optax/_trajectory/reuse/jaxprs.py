@@ -78,7 +78,7 @@ def named_devices(jaxpr: Jaxpr) -> tuple[object, ...]:
     return tuple(x for x in settings if isinstance(x, Sharding | Mesh | jax.Device))
 
 
-def inner_arrays(jaxpr: Jaxpr) -> list[jax.Array]:
+def inner_arrays(jaxpr: Jaxpr) -> list[jax.Array | np.ndarray]:
     """Returns the arrays that a ``jit`` inside the traced function closes over."""
     inner_jaxprs = filter(_is_jaxpr, _all_settings(jaxpr))
     return [array for inner in inner_jaxprs for array in getattr(inner, "consts", ())]
