@@ -2,7 +2,7 @@
 
 from agghb_optax import theory
 from agghb_optax._hyperparams import exponential_betas, power_weights
-from agghb_optax._trajectory import Trajectory, run, sweep
+from agghb_optax._trajectory import RunState, Snapshot, Trajectory, run, sweep
 from agghb_optax._transform import (
     AggMuonState,
     ScaleByAggAdamState,
@@ -21,8 +21,10 @@ __version__ = "0.4.0"
 
 __all__ = [
     "AggMuonState",
+    "RunState",
     "ScaleByAggAdamState",
     "ScaleByAggHBState",
+    "Snapshot",
     "Trajectory",
     "UnstackedAggHBState",
     "aggadam",

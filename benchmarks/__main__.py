@@ -8,10 +8,10 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import loops, peers, step, sweeps, usage
+from benchmarks import loops, peers, scripts, step, sweeps, usage
 from experiments.errors import InputError
 
-PARTS = ("step", "adaptive", "growth", "usage", "sweep", "loop")
+PARTS = ("step", "adaptive", "growth", "usage", "sweep", "loop", "script")
 
 
 def main() -> None:
@@ -59,6 +59,7 @@ def main() -> None:
         "loop": functools.partial(
             loops.loop_tables, data_dir=options.data_dir, x64=x64
         ),
+        "script": scripts.script_tables,
     }
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} cores")

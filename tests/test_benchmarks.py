@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from agghb_optax import agghb
-from benchmarks import loops, peers, step, steppers, sweeps, timing, usage
+from benchmarks import loops, peers, scripts, step, steppers, sweeps, timing, usage
 from experiments.data.dataset import Dataset
 from experiments.problems import logistic
 
@@ -50,6 +50,14 @@ def test_every_sweep_computes_the_same(x64):
         scan()[0][:, -1],
     ):
         np.testing.assert_allclose(found, expected, 1e-12)
+
+
+@pytest.mark.slow
+def test_every_script_trains_the_same():
+    first, *others = (
+        way() for way in scripts.contenders(scripts.Case((2, 3, 1), 4, 45)).values()
+    )
+    chex.assert_trees_all_close(first, *others, rtol=1e-4)
 
 
 def test_step_table_needs_no_peers(monkeypatch):

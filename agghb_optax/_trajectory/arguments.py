@@ -1,23 +1,28 @@
 """Checks of the arguments that `run` and `sweep` share."""
 
 import sys
+from collections.abc import Iterator
 from typing import TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import keystr
 
 from agghb_optax._checks import check_count, check_non_negative, is_traced
 from agghb_optax._dtypes import is_inexact
 from agghb_optax._trajectory.plan import (
-    Inputs,
+    SHARED,
     LossFn,
     MakeOptimizer,
+    PerRunMask,
     Plan,
-    ProgressFn,
     RecordFn,
 )
+from agghb_optax._trajectory.transfers import unshard_first_axis
+from agghb_optax._trajectory.values import Batches, Inputs
 from agghb_optax._types import Scalar
 
 Node = TypeVar("Node")
@@ -27,6 +32,7 @@ _MAX_STEPS = np.iinfo(np.int32).max - 1  # Steps are counted in int32.
 
 def make_plan(
     loss: LossFn,
+    has_aux: bool,
     make_optimizer: MakeOptimizer,
     record: RecordFn | None,
     num_steps: int,
@@ -35,6 +41,8 @@ def make_plan(
     """Returns the plan of a single run. A sweep adds to it."""
     if not callable(loss):
         raise TypeError(f"loss must be a function, got {loss!r}")
+    if not isinstance(has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, got {has_aux!r}")
     check_optional_function("record", record)
     num_steps = check_count("num_steps", num_steps, minimum=0)
     if num_steps > _MAX_STEPS:
@@ -42,23 +50,29 @@ def make_plan(
     record_every = check_count("record_every", record_every, minimum=1)
     # Any longer interval gives the same records: the first and the last.
     record_every = min(record_every, max(1, num_steps))
-    return Plan(loss, make_optimizer, record, num_steps, record_every)
+    return Plan(loss, bool(has_aux), make_optimizer, record, num_steps, record_every)
 
 
-def check_optional_function(name: str, value: RecordFn | ProgressFn | None) -> None:
+def check_optional_function(name: str, value: object) -> None:
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be a function or None, got {value!r}")
 
 
+def check_args(args: tuple[object, ...]) -> tuple[object, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple such as (data,), got a {type(args)}")
+    return tuple(args)
+
+
 def make_inputs(
+    hyperparams: chex.ArrayTree,
     args: tuple[object, ...],
     key: jax.Array | None,
+    batches: Batches | None,
     start_step: Scalar,
     tolerance: Scalar | None,
 ) -> Inputs:
     """Returns the arguments that every step may read, checked."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple such as (data,), got a {type(args)}")
     if is_traced(start_step):
         start_step = jnp.asarray(start_step).astype(np.int32)
     else:
@@ -67,7 +81,44 @@ def make_inputs(
         is_traced_scalar = is_traced(tolerance) and np.shape(tolerance) == ()
         if not is_traced_scalar:
             tolerance = jax.device_put(check_non_negative("tolerance", tolerance))
-    return Inputs(tuple(args), key, start_step, tolerance)
+    return Inputs(hyperparams, args, key, batches, start_step, tolerance)
+
+
+def split_batches(
+    batches: chex.ArrayTree | Iterator[chex.ArrayTree],
+) -> tuple[chex.ArrayTree, Iterator[chex.ArrayTree] | None]:
+    """Returns the batches as arrays and as an iterator. At least one is None."""
+    if isinstance(batches, Iterator):
+        return None, batches
+    return batches, None
+
+
+def check_rows(
+    rows: chex.ArrayTree, num_steps: int, mask: PerRunMask = SHARED
+) -> Batches | None:
+    """Returns the batches that were given as arrays, if they last for the whole run."""
+    if rows is None:
+        return None
+    num_rows = max(1, num_steps)  # A run of no steps still makes a record.
+    leaves = jax.tree.leaves_with_path(rows)
+    masks = jax.tree.leaves(jax.tree.broadcast(mask, rows))
+    for (path, array), is_per_run in zip(leaves, masks, strict=True):
+        name = f"batches{keystr(path)}"
+        if not isinstance(array, jax.Array | np.ndarray):
+            raise TypeError(
+                f"batches must be an iterator or a pytree of arrays, but {name} is a "
+                f"{type(array).__name__}. To draw a batch from it for each step, pass "
+                "iter(batches)"
+            )
+        shape = array.shape[1:] if is_per_run else array.shape
+        if not shape or shape[0] < num_rows:
+            raise ValueError(
+                f"batches must have a row for each of the {num_rows} steps, but for a "
+                f"run {name} has the shape {shape}. Lower num_steps, or repeat the "
+                "rows. For a list of batches, pass iter(batches). For data that every "
+                "step reads whole, use args"
+            )
+    return Batches(jax.tree.map(unshard_first_axis, rows), first_step=np.int32(0))
 
 
 def check_params(params: optax.Params) -> None:
@@ -97,8 +148,8 @@ def _check_nnx_models(params: optax.Params) -> None:
         return
     raise TypeError(
         f"params must not hold an NNX model with {cause}. Pass the parameters from "
-        "nnx.split(model, nnx.Param, ...), and call nnx.merge in the loss. State that "
-        "changes in training, such as batch statistics, needs a loop of your own"
+        "nnx.split(model, nnx.Param, ...), and call nnx.merge in the loss. Pass state "
+        "that changes in training, such as batch statistics, as model_state"
     )
 
 

@@ -1,204 +1,243 @@
-"""Launching a run: `scan.start`, `scan.advance` for each piece, and `scan.finish`.
+"""Driving a plain call from Python, in short pieces.
 
-A *piece* is a stretch of steps that one ``lax.scan`` takes. A *batch* is a group of a
-sweep's runs that advance together, and has nothing to do with a minibatch of data.
-
-There are two ways to launch, with the same result up to rounding.
-
-An untransformed call is driven from Python. It compiles the three functions apart, and
-takes short pieces. Between two pieces, Ctrl-C can stop it and ``progress`` is called.
-
-Under ``jit``, ``vmap`` or ``grad`` there is no Python to return to. The whole call is
-then one program, whose pieces are as long as they can be.
+Between two pieces Python can do what a compiled program cannot: take Ctrl-C, read an
+iterator, and call ``progress`` and ``callback``. A sweep's groups take each piece in
+turn, so that an iterator is read only once.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from agghb_optax._checks import is_traced
-from agghb_optax._trajectory import batches as batching
-from agghb_optax._trajectory import pieces, scan
-from agghb_optax._trajectory.batches import Batches
-from agghb_optax._trajectory.plan import (
-    DEVICE_AXIS,
-    Inputs,
-    PerRun,
-    Plan,
-    ProgressFn,
-    TrainState,
-)
-from agghb_optax._trajectory.progress import Reporter, steps_between_reports
-from agghb_optax._trajectory.result import Trajectory
-from agghb_optax._trajectory.reuse import Program, call_jitted
-from agghb_optax._trajectory.step import trial_step
-from agghb_optax._trajectory.stopping import StopState
-from agghb_optax._trajectory.transfers import move_to_device
+from agghb_optax._trajectory import groups as grouping
+from agghb_optax._trajectory import logs, pieces, progress, scan, stopping
+from agghb_optax._trajectory.groups import Groups
+from agghb_optax._trajectory.outcome import Outcome, make_trajectory
+from agghb_optax._trajectory.pieces import Piece
+from agghb_optax._trajectory.plan import Plan
+from agghb_optax._trajectory.progress import ProgressFn
+from agghb_optax._trajectory.result import Snapshot, Trajectory
+from agghb_optax._trajectory.reuse import Program
+from agghb_optax._trajectory.stream import Stream
+from agghb_optax._trajectory.values import Inputs, Record, TrainState
+
+CallbackFn: TypeAlias = Callable[[Snapshot], object]
 
 # The most steps that Python puts in a device's queue. Ctrl-C waits for these.
 _MAX_QUEUED_STEPS = 100
 
 
-class Operands(NamedTuple):
-    """All arrays that a call is given. The runs have their own starts, or share one."""
+@dataclasses.dataclass
+class _Group:
+    """A single run, or a group of a sweep's runs, on its way.
 
-    per_run: PerRun
-    shared_start: TrainState | None
-    inputs: Inputs
-
-
-class _Outcome(NamedTuple):
-    """A finished run, or a batch of them: the loop's last state, and the log."""
-
-    loop: scan.LoopState
-    ending: scan.Ending
-
-
-def launch(
-    plan: Plan,
-    operands: Operands,
-    progress: ProgressFn | None,
-    batches: Batches | None = None,
-) -> Trajectory:
-    """Does a run or a sweep. Without ``batches``, all runs advance at once."""
-    operands = jax.tree.map(move_to_device, operands)
-    plan, closed_over = _trace_a_step(plan, operands)
-    reporter = None
-    if progress is not None:
-        num_batches = 1 if batches is None else len(batches.run_numbers)
-        reporter = Reporter(plan, progress, num_batches)
-
-    # Each transfer from the host is explicit, as jax.transfer_guard demands. But a few
-    # small values, such as the step's number, are put on the default device. JAX must
-    # be free to copy them to wherever the run is.
-    with jax.transfer_guard_device_to_device("allow"):
-        whole_call = functools.partial(_as_one_program, plan, reporter, batches)
-        if _inside_jit():
-            outcome = jax.jit(whole_call)(operands)
-        elif is_traced((operands, closed_over)):  # Under vmap or grad, outside jit.
-            outcome = call_jitted(whole_call, operands)
-        else:
-            outcome = _PythonDriver(plan, reporter).run_all(operands, batches)
-        if batches is not None:
-            outcome = batching.drop_repeats(outcome, batches)
-        return _make_trajectory(plan, outcome, operands.inputs)
-
-
-def _inside_jit() -> bool:
-    """Whether ``jit``, ``scan`` or the like is recording the operations of this call.
-
-    They record even an operation on a constant, whose result is then a tracer.
+    Attributes:
+        has_stopped: Whether the tolerance or the callback has ended all of its runs.
     """
-    return is_traced(jax.device_put(0))
+
+    carry: scan.Carry
+    inputs: Inputs
+    has_stopped: bool = False
 
 
-def _trace_a_step(plan: Plan, operands: Operands) -> tuple[Plan, list[jax.Array]]:
-    """Returns the plan with its shapes, and the arrays that its functions capture."""
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return plan, []
-    # The user's functions may use the axis over the devices.
-    axis_env = [] if plan.mesh is None else [(DEVICE_AXIS, plan.mesh.size)]
-    step = functools.partial(trial_step, plan)
-    trace, shapes = jax.make_jaxpr(step, axis_env=axis_env, return_shape=True)(
-        *operands
-    )
-    return dataclasses.replace(plan, shapes=shapes), trace.consts
+class Driver:
+    """Takes one call from its start to its result."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        stream: Stream | None,
+        progress: ProgressFn | None,
+        callback: CallbackFn | None,
+    ) -> None:
+        self._plan = plan
+        self._stream = stream
+        self._progress = progress
+        self._callback = callback
+        self._advance_by_piece: dict[Piece, Program[scan.Carry]] = {}
+        self._queue = _Queue(_MAX_QUEUED_STEPS)
+        if stream is not None:  # Each queued step holds a batch.
+            self._queue = _Queue(min(_MAX_QUEUED_STEPS, stream.max_piece_steps))
+        self._reported_steps = 0  # Over all groups.
+
+    def run(
+        self, start: TrainState, inputs: Inputs, groups: Groups | None
+    ) -> Trajectory:
+        plan = self._plan
+        all_groups = self._start(start, inputs, groups)
+        finish = Program(functools.partial(scan.finish, plan))
+        # It compiles while the pieces run.
+        finish.prepare(all_groups[0].carry, all_groups[0].inputs)
+
+        steps_taken = self._take_pieces(all_groups)
+
+        all_stopped = all(group.has_stopped for group in all_groups)
+        is_cut_short = steps_taken < plan.num_steps and not all_stopped
+        if is_cut_short:  # The iterator failed. The result is that of a shorter run.
+            plan = dataclasses.replace(plan, num_steps=steps_taken)
+            finish = Program(functools.partial(scan.finish, plan))
+        outcomes = [self._finish(plan, finish, group) for group in all_groups]
+        outcome = grouping.concatenate(outcomes)
+        trajectory = make_trajectory(plan, outcome, inputs.start_step, groups)
+        if is_cut_short:
+            assert self._stream is not None and self._stream.error is not None
+            raise _with_trajectory(self._stream.error, trajectory, steps_taken)
+        return trajectory
+
+    def _start(
+        self, start: TrainState, inputs: Inputs, groups: Groups | None
+    ) -> list[_Group]:
+        make_carry = Program(functools.partial(scan.start, self._plan))
+        all_groups = []
+        for run_numbers in [None] if groups is None else groups.run_numbers:
+            own_start, own_inputs = grouping.select(
+                self._plan, start, inputs, jax.device_put(run_numbers)
+            )
+            all_groups.append(_Group(make_carry(own_start, own_inputs), own_inputs))
+        return all_groups
+
+    def _take_pieces(self, all_groups: list[_Group]) -> int:
+        """Advances the groups as far as they go. Returns the number of steps."""
+        step = 0
+        for piece in self._pieces(all_groups):
+            for group in all_groups:
+                if not group.has_stopped:
+                    self._take_piece(group, piece, step)
+                    self._report(group, piece, step, len(all_groups))
+            step += piece.num_steps
+            if all(group.has_stopped for group in all_groups):
+                break
+        return step
+
+    def _pieces(self, all_groups: list[_Group]) -> Iterator[Piece]:
+        """Yields the run's pieces, after giving the groups each one's new batches."""
+        for piece in self._cut():
+            if self._stream is None:
+                yield piece
+                continue
+            batches, count = self._stream.read(piece.num_steps)
+            for group in all_groups:
+                group.inputs = group.inputs._replace(batches=batches)
+            if count < piece.num_steps:
+                yield from pieces.first_steps(piece, count)
+                return
+            yield piece
+
+    def _cut(self) -> Iterator[Piece]:
+        """Cuts the run alike with and without ``progress``.
+
+        All processes of a distributed run must cut alike, and often only one reports.
+        """
+        plan = self._plan
+        max_steps = plan.mode.piece_steps(self._queue.capacity)
+        if self._callback is not None:
+            return pieces.cut_at_records(plan.num_steps, plan.record_every, max_steps)
+        max_steps = min(max_steps, progress.steps_between_reports(plan))
+        return pieces.cut(plan.num_steps, plan.record_every, max_steps)
+
+    def _take_piece(self, group: _Group, piece: Piece, step: int) -> None:
+        """Takes a group through the piece that starts at this step."""
+        if self._callback is None or not piece.is_recorded:
+            self._advance(group, piece, step)
+            return
+        # The step that makes the record also overwrites what the record is about.
+        train_state = _copy(group.carry.loop.train_state)
+        self._advance(group, piece, step)
+        index = step // self._plan.record_every
+        if self._call_back(train_state, group.carry.log, index, step, group.inputs):
+            loop = scan.LoopState(train_state, stopping.stopped_at(index))
+            group.carry = scan.Carry(loop, group.carry.log)
+            group.has_stopped = True
+
+    def _advance(self, group: _Group, piece: Piece, step: int) -> None:
+        if piece not in self._advance_by_piece:
+            advance = functools.partial(scan.advance, self._plan, piece, None)
+            self._advance_by_piece[piece] = Program(advance, donate_first=True)
+        program = self._advance_by_piece[piece]
+        self._queue.make_room(piece.num_steps)
+        group.carry = program(group.carry, jax.device_put(np.int32(step)), group.inputs)
+        self._queue.add(piece.num_steps, group.carry)
+        group.has_stopped = _all_stopped(group.carry)
+
+    def _report(self, group: _Group, piece: Piece, step: int, num_groups: int) -> None:
+        """Tells ``progress`` of this piece. A group that stops counts as finished."""
+        num_steps = self._plan.num_steps
+        done = num_steps if group.has_stopped else step + piece.num_steps
+        self._reported_steps += done - step
+        if self._progress is not None and progress.is_due(self._plan, step, done):
+            jax.block_until_ready(group.carry)
+            self._progress(self._reported_steps, num_groups * num_steps)
+
+    def _finish(
+        self, plan: Plan, finish: Program[scan.Ending], group: _Group
+    ) -> Outcome:
+        loop = group.carry.loop
+        inputs = group.inputs
+        if self._stream is not None:
+            inputs = inputs._replace(batches=self._stream.latest(plan.num_steps - 1))
+        if self._callback is None:
+            return Outcome(loop, finish(group.carry, inputs))
+        if group.has_stopped:  # It needs no last record.
+            conclude = Program(
+                functools.partial(scan.conclude, plan, inputs.has_minibatches)
+            )
+            return Outcome(loop, conclude(group.carry))
+        ending = finish(group.carry, inputs)
+        last_index = plan.num_records - 1
+        self._call_back(
+            loop.train_state, ending.log, last_index, plan.num_steps, inputs
+        )
+        return Outcome(loop, ending)
+
+    def _call_back(
+        self,
+        train_state: TrainState,
+        log: Record | None,
+        index: int,
+        step: int,
+        inputs: Inputs,
+    ) -> bool:
+        """Shows the callback one record of the log. Returns whether it says to stop."""
+        assert self._callback is not None
+        record = logs.read(log, jax.device_put(np.int32(index)))
+        snapshot = Snapshot(
+            step=int(jax.device_get(inputs.start_step)) + step,
+            params=train_state.params,
+            state=train_state.state,
+            loss=record.loss,
+            grad_norm=record.grad_norm,
+            records=record.extra,
+        )
+        return bool(jax.device_get(self._callback(snapshot)))
 
 
-def _make_trajectory(plan: Plan, outcome: _Outcome, inputs: Inputs) -> Trajectory:
-    loop, (log, diverged) = outcome
-    start_step = inputs.start_step
-    if not is_traced(start_step):
-        # Adding on the host saves compiling a program just for that.
-        start_step = jax.device_get(start_step)
-    steps = jax.device_put(start_step + plan.recorded_steps())
-    if loop.stop is not None and not plan.is_sweep:  # A sweep's runs share their steps.
-        steps = _repeat_after_stop(steps, loop.stop.record_index)
-    return Trajectory(
-        params=loop.train_state.params,
-        state=loop.train_state.opt_state,
-        steps=steps,
-        loss=log.loss,
-        grad_norm=log.grad_norm,
-        diverged=diverged,
-        records=log.extra,
-    )
+class _Queue:
+    """Counts the steps that JAX was handed, and may not have finished."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._num_steps = 0
+        self._latest_result: scan.Carry | None = None
+
+    def make_room(self, num_steps: int) -> None:
+        if self._num_steps + num_steps > self.capacity:
+            jax.block_until_ready(self._latest_result)
+            self._num_steps = 0
+
+    def add(self, num_steps: int, result: scan.Carry) -> None:
+        self._num_steps += num_steps
+        self._latest_result = result
 
 
 @jax.jit
-def _repeat_after_stop(steps: jax.Array, stop_index: jax.Array) -> jax.Array:
-    """Gives each record after a stop the step of that stop."""
-    # If the run never stopped, the index is -1, which picks the last step.
-    return jnp.minimum(steps, steps[stop_index])
-
-
-# An untransformed call
-
-
-class _PythonDriver:
-    """Takes a call's pieces one by one. Its batches share the compiled programs."""
-
-    def __init__(self, plan: Plan, reporter: Reporter | None) -> None:
-        self.plan = plan
-        self.reporter = reporter
-        self.start = Program(functools.partial(scan.start, plan))
-        self.finish = Program(functools.partial(scan.finish, plan))
-        self.advance_by_piece: dict[pieces.Piece, Program[scan.Carry]] = {}
-
-    def run_all(self, operands: Operands, batches: Batches | None) -> _Outcome:
-        if batches is None:
-            return self.run_batch(0, operands)
-        outcomes = []
-        for batch, run_numbers in enumerate(batches.run_numbers):
-            per_run = batching.select(operands.per_run, jax.device_put(run_numbers))
-            outcomes.append(self.run_batch(batch, operands._replace(per_run=per_run)))
-        return batching.concatenate(outcomes)
-
-    def run_batch(self, batch: int, operands: Operands) -> _Outcome:
-        plan = self.plan
-        inputs = operands.inputs
-        per_run = batching.spread(operands.per_run, plan.mesh)
-        carry = self.start(per_run, operands.shared_start, inputs)
-        self.finish.prepare(carry, inputs)  # It compiles while the pieces run.
-
-        done = 0
-        queued = 0  # The steps that JAX was handed, and may not have finished.
-        for piece in pieces.cut(plan.num_steps, plan.record_every, self.piece_steps()):
-            if queued + piece.num_steps > _MAX_QUEUED_STEPS:
-                jax.block_until_ready(carry)
-                queued = 0
-            carry = self.advance(piece)(carry, jax.device_put(np.int32(done)), inputs)
-            queued += piece.num_steps
-
-            done_before = done
-            done = plan.num_steps if _all_stopped(carry) else done + piece.num_steps
-            if self.reporter is not None and self.reporter.is_due(done_before, done):
-                jax.block_until_ready(carry)
-                self.reporter.report(batch, done)
-            if done == plan.num_steps:
-                break
-        return _Outcome(carry.loop, self.finish(carry, inputs))
-
-    def piece_steps(self) -> int:
-        """Returns the most steps in a piece.
-
-        It is the same with and without ``progress``. All processes of a distributed run
-        must cut alike, and often only one of them reports.
-        """
-        if self.plan.shapes is None:  # Under jax.disable_jit, stop at the exact step.
-            return 1
-        return min(_MAX_QUEUED_STEPS, steps_between_reports(self.plan))
-
-    def advance(self, piece: pieces.Piece) -> Program[scan.Carry]:
-        """Returns the program for this kind of piece, which overwrites its carry."""
-        if piece not in self.advance_by_piece:
-            advance = functools.partial(scan.advance, self.plan, piece, None)
-            self.advance_by_piece[piece] = Program(advance, donate_first=True)
-        return self.advance_by_piece[piece]
+def _copy(train_state: TrainState) -> TrainState:
+    return jax.tree.map(jnp.copy, train_state)
 
 
 def _all_stopped(carry: scan.Carry) -> bool:
@@ -212,46 +251,17 @@ def _all_stopped(carry: scan.Carry) -> bool:
 
 
 @jax.jit
-def _any_is_running(stop: StopState) -> jax.Array:
+def _any_is_running(stop: stopping.StopState) -> jax.Array:
     return stop.is_running.any()
 
 
-# A call under a transformation
-
-
-def _as_one_program(
-    plan: Plan, reporter: Reporter | None, batches: Batches | None, operands: Operands
-) -> _Outcome:
-    """Does the whole call, with one scan over all of a batch's full blocks."""
-    inputs = operands.inputs
-    if plan.shapes is not None and plan.mesh is None:
-        # The caller may have a mesh of its own, from jax.set_mesh or shard_map. On JAX
-        # 0.7 the shapes from launch have lost it, so they are traced again. A sweep
-        # with its own plan.mesh has no such caller.
-        shapes = jax.eval_shape(functools.partial(trial_step, plan), *operands)
-        plan = dataclasses.replace(plan, shapes=shapes)
-
-    def run_batch(batch: int | jax.Array, per_run: PerRun) -> _Outcome:
-        on_step = None
-        if reporter is not None:
-            on_step = functools.partial(reporter.report_from_scan, batch)
-        per_run = batching.spread(per_run, plan.mesh)
-        carry = scan.start(plan, per_run, operands.shared_start, inputs)
-        done = 0
-        for piece in pieces.cut(plan.num_steps, plan.record_every, plan.num_steps):
-            carry = scan.advance(plan, piece, on_step, carry, jnp.int32(done), inputs)
-            done += piece.num_steps
-        return _Outcome(carry.loop, scan.finish(plan, carry, inputs))
-
-    if batches is None:
-        return run_batch(0, operands.per_run)
-
-    def select_and_run(batch: jax.Array) -> _Outcome:
-        run_numbers = jnp.asarray(batches.run_numbers)[batch]
-        return run_batch(batch, batching.select(operands.per_run, run_numbers))
-
-    def merge_batch_and_run_axes(x: jax.Array) -> jax.Array:
-        return x.reshape(batches.run_numbers.size, *x.shape[2:])
-
-    outcomes = jax.lax.map(select_and_run, np.arange(len(batches.run_numbers)))
-    return jax.tree.map(merge_batch_and_run_axes, outcomes)
+def _with_trajectory(
+    error: Exception, trajectory: Trajectory, steps_taken: int
+) -> Exception:
+    """Hands the user the steps that were taken, in an error of its original type."""
+    vars(error)["trajectory"] = trajectory
+    error.add_note(
+        f"The {steps_taken} steps before this error were taken. Their result is the "
+        "error's attribute `trajectory`"
+    )
+    return error

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from agghb_optax._trajectory.plan import Plan, Record
+from agghb_optax._trajectory.plan import PER_RUN, Plan
+from agghb_optax._trajectory.values import Record
 
 
 def blank_log(plan: Plan, record: Record | None) -> Record | None:
@@ -34,11 +35,29 @@ def write(
         return blank_log(plan, blank_record(records))
 
     def write_array(logged: jax.Array, new: jax.Array) -> jax.Array:
-        record_axis = 1 if plan.is_sweep else 0
         return jax.lax.dynamic_update_slice_in_dim(
-            logged, new, first_index, record_axis, allow_negative_indices=False
+            logged, new, first_index, _record_axis(plan), allow_negative_indices=False
         )
 
-    if log is None:
-        log = plan.map_runs(blank_log_for)(records)
+    if log is None:  # These are the first records whose shapes are known.
+        log = plan.map_runs(blank_log_for, PER_RUN)(records)
     return jax.tree.map(write_array, log, records)
+
+
+@jax.jit
+def read(log: Record, index: jax.Array) -> Record:
+    """Returns one record of a single run."""
+    return jax.tree.map(lambda x: x[index], log)
+
+
+def trim(plan: Plan, log: Record) -> Record:
+    """Drops the records that were planned for a longer run."""
+
+    def trim_array(x: jax.Array) -> jax.Array:
+        return jax.lax.slice_in_dim(x, 0, plan.num_records, axis=_record_axis(plan))
+
+    return jax.tree.map(trim_array, log)
+
+
+def _record_axis(plan: Plan) -> int:
+    return 1 if plan.is_sweep else 0

@@ -19,7 +19,8 @@ def norm(tree: chex.ArrayTree) -> jax.Array:
     dtype = working_dtype(*leaves)
     leaves = [cast(leaf, dtype) for leaf in leaves]
     scale = _safe_scale(optax.tree.norm(leaves, squared=True))
-    scaled_leaves = [cast(scale, dtype) * leaf for leaf in leaves]
+    # Without the where, XLA would square a constant gradient before it is scaled.
+    scaled_leaves = [jnp.where(scale == 1, x, cast(scale, dtype) * x) for x in leaves]
     square = optax.tree.norm(scaled_leaves, squared=True)
     is_zero = square == 0
     return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square))) / scale

@@ -1,6 +1,6 @@
 """How a run is cut into pieces, each of which is one ``lax.scan``.
 
-Each kind of piece is compiled once, so a run has at most three kinds. The cuts depend
+Each kind of piece is compiled once, so a run has at most four kinds. The cuts depend
 on the numbers of steps alone, and never on a clock. So all processes of a distributed
 run cut alike, and a run repeats bit for bit.
 """
@@ -37,6 +37,30 @@ def cut(num_steps: int, record_every: int, max_steps: int) -> Iterator[Piece]:
             yield from _cut_block(record_every, max_steps)
     if last_steps > 0:
         yield from _cut_block(last_steps, max_steps)
+
+
+def cut_at_records(
+    num_steps: int, record_every: int, max_steps: int
+) -> Iterator[Piece]:
+    """Like `cut`, but each recorded step is a piece of its own, for a callback.
+
+    A block's cuts depend on its length alone. So a run that is resumed at a record is
+    cut as the whole run was.
+    """
+    for first_step in range(0, num_steps, record_every):
+        yield Piece(1, 1)
+        num_unrecorded = min(record_every, num_steps - first_step) - 1
+        for done in range(0, num_unrecorded, max_steps):
+            yield Piece(1, min(max_steps, num_unrecorded - done), is_recorded=False)
+
+
+def first_steps(piece: Piece, num_steps: int) -> Iterator[Piece]:
+    """Yields the pieces that take only the first steps of this one."""
+    num_blocks, last_steps = divmod(num_steps, piece.block_length)
+    if num_blocks > 0:
+        yield piece._replace(num_blocks=num_blocks)
+    if last_steps > 0:
+        yield piece._replace(num_blocks=1, block_length=last_steps)
 
 
 def _blocks_per_piece(num_blocks: int, most: int) -> int:

@@ -12,22 +12,57 @@ from agghb_optax._checks import is_traced
 from agghb_optax._types import Array
 
 
+class RunState(NamedTuple):
+    """The ``state`` of a run that has a ``model_state``.
+
+    Attributes:
+        optimizer: The optimizer's state.
+        model: The model's state.
+    """
+
+    optimizer: optax.OptState
+    model: chex.ArrayTree
+
+
+class Snapshot(NamedTuple):
+    """What the ``callback`` of `run` gets at a record. It may keep these arrays.
+
+    Attributes:
+        step: The record's step, as in ``Trajectory.steps``.
+        params: The parameters at that step, before its update.
+        state: The state that goes with them. Passing these three to `run` as
+            ``start_step``, ``params`` and ``state`` continues from here.
+        loss: The loss at those parameters.
+        grad_norm: The norm of its gradient.
+        records: This record's entry of ``Trajectory.records``, or None.
+    """
+
+    step: int
+    params: optax.Params
+    state: optax.OptState
+    loss: jax.Array
+    grad_norm: jax.Array
+    records: chex.ArrayTree
+
+
 class Trajectory(NamedTuple):
     """What `run` returns. From `sweep`, each field but ``steps`` has a run axis first.
 
     Attributes:
         params: The parameters after the last step.
-        state: The optimizer's state after the last step.
+        state: The optimizer's state after the last step. With a ``model_state``, it is
+            a `RunState` that holds both.
         steps: The recorded steps: the first, every ``record_every``-th, and the last.
-            In a `run` that its tolerance stopped, none is past that step.
-        loss: The loss at those steps. With a ``key``, it is the minibatch's.
+            If a `run` stopped early, none is past that step.
+        loss: The loss at those steps. With minibatches, it is that step's batch's.
         grad_norm: The gradient's Euclidean norm at those steps.
         diverged: Whether a recorded loss or norm or a final parameter is not finite,
             or the loss ended more than ``1e6 * max(1, abs(loss[0]))`` above its start.
-            With a ``key``, a minibatch that the optimizer skipped does not count.
-            No step follows the last record, so its minibatch counts as skipped only
-            under ``optax.apply_if_finite``.
-        records: What ``record`` returned at those steps, stacked, or None.
+            A minibatch from ``key`` or ``batches`` that the optimizer skipped does not
+            count. No step follows the last record, so its minibatch counts as skipped
+            only under ``optax.apply_if_finite``.
+        records: What ``record`` returned at those steps, stacked. With no ``record``,
+            it is the loss's aux, or None.
     """
 
     params: optax.Params
@@ -78,4 +113,6 @@ class Trajectory(NamedTuple):
 
 
 # Pickles name a class by its module, so that must not depend on this file's name.
+RunState.__module__ = "agghb_optax._trajectory"
+Snapshot.__module__ = "agghb_optax._trajectory"
 Trajectory.__module__ = "agghb_optax._trajectory"

@@ -1,18 +1,18 @@
 """One optimization run."""
 
+from collections.abc import Iterator
+
+import chex
 import jax
 import optax
 
 from agghb_optax._trajectory import arguments
-from agghb_optax._trajectory.driver import Operands, launch
-from agghb_optax._trajectory.plan import (
-    LossFn,
-    PerRun,
-    ProgressFn,
-    RecordFn,
-    TrainState,
-)
+from agghb_optax._trajectory.driver import CallbackFn
+from agghb_optax._trajectory.launch import launch
+from agghb_optax._trajectory.plan import LossFn, RecordFn
+from agghb_optax._trajectory.progress import ProgressFn
 from agghb_optax._trajectory.result import Trajectory
+from agghb_optax._trajectory.values import TrainState
 from agghb_optax._types import Scalar
 
 
@@ -24,12 +24,16 @@ def run(
     *,
     args: tuple[object, ...] = (),
     key: jax.Array | None = None,
+    batches: chex.ArrayTree | Iterator[chex.ArrayTree] | None = None,
+    has_aux: bool = False,
+    model_state: chex.ArrayTree | None = None,
     record_every: int = 1,
     record: RecordFn | None = None,
     state: optax.OptState | None = None,
     start_step: Scalar = 0,
     progress: ProgressFn | None = None,
     tolerance: Scalar | None = None,
+    callback: CallbackFn | None = None,
 ) -> Trajectory:
     """Minimises ``loss`` for ``num_steps`` steps, in a compiled loop.
 
@@ -43,7 +47,8 @@ def run(
     if it finds a program that it has compiled before, whatever the data.
 
     Args:
-        loss: ``loss(params, *args)``, a real scalar.
+        loss: ``loss(params, *args)``, a real scalar. ``key``, ``batches``, ``has_aux``
+            and ``model_state`` add to what it gets and returns.
         params: The starting point, any pytree of arrays. At least one must be
             floating point. Integer leaves stay fixed.
         optimizer: An Optax optimizer. It is also offered ``value``, ``grad`` and
@@ -52,22 +57,43 @@ def run(
         num_steps: The number of updates.
         args: A tuple of data for ``loss`` and ``record``.
         key: If given, step k calls ``loss`` with ``key=jax.random.fold_in(key, k)``.
+        batches: If given, each step calls ``loss`` with its own ``batch=``. This is a
+            pytree of arrays whose row i is for this call's step i, or an iterator of
+            pytrees. So ``jnp.arange(num_steps)`` tells a loss its step. The last record
+            uses the last batch again. An iterator needs a plain call. It is read
+            ahead a piece at a time, which is at most 100 batches and 16 MiB, or one
+            larger batch. A whole run takes exactly ``num_steps`` items from it.
+        has_aux: Whether ``loss`` returns ``(value, aux)``, as for ``jax.grad``. The
+            aux is then recorded, or passed to ``record`` as ``aux=`` if there is one.
+        model_state: A pytree that the loss advances once a step, such as batch
+            statistics. ``loss`` gets ``model_state=``, and returns ``(value,
+            new_model_state)``, with the aux third if it has one. Every ``state`` that
+            the run shows is then a `RunState`.
         record_every: The steps between two records. The first and the last step are
             always recorded.
         record: ``record(params, state, *args)``, any pytree, evaluated at each record.
-        state: An optimizer state to continue from, in place of ``optimizer.init``.
+        state: An optimizer state to continue from, in place of ``optimizer.init``. A
+            `RunState` also takes the place of ``model_state``.
         start_step: The number of the first step, for ``steps`` and for ``key``. To
             continue a run, pass its ``params``, ``state`` and ``steps[-1]``, and the
-            same ``key``.
+            same ``key``. Pass only the batches that are still to come.
         progress: ``progress(done, total)``, called on the host with a count of steps,
             up to 100 times. An exception from it ends the run. Under ``jit``, ``vmap``
             or ``grad`` it is a ``jax.debug.callback``, which needs the CPU backend.
         tolerance: If given, the run stops at its first record whose ``grad_norm`` is
             at most this, or that has diverged. The result's ``params`` and ``state``
             are that record's, and later records repeat it, in ``steps`` too.
+        callback: In a plain call, ``callback(snapshot)`` is called on the host with a
+            `Snapshot` of each record. If it returns true, the run stops there, as under
+            ``tolerance``. Several processes must all return the same.
 
     Returns:
         A `Trajectory`, with the last parameters and state, and the records.
+
+    Raises:
+        ValueError: If an iterator ends early, or yields a batch unlike its first. The
+            steps before that are taken, and their result is the error's attribute
+            ``trajectory``. An error from the iterator itself gets that attribute too.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -83,8 +109,20 @@ def run(
     def make_optimizer(no_hyperparams: None) -> optax.GradientTransformation:
         return optimizer
 
-    plan = arguments.make_plan(loss, make_optimizer, record, num_steps, record_every)
-    inputs = arguments.make_inputs(args, key, start_step, tolerance)
+    plan = arguments.make_plan(
+        loss, has_aux, make_optimizer, record, num_steps, record_every
+    )
     arguments.check_optional_function("progress", progress)
+    arguments.check_optional_function("callback", callback)
     arguments.check_params(params)
-    return launch(plan, Operands(PerRun(), TrainState(params, state), inputs), progress)
+    rows, iterator = arguments.split_batches(batches)
+    inputs = arguments.make_inputs(
+        hyperparams=None,
+        args=arguments.check_args(args),
+        key=key,
+        batches=arguments.check_rows(rows, plan.num_steps),
+        start_step=start_step,
+        tolerance=tolerance,
+    )
+    start = TrainState.from_arguments(params, state, model_state)
+    return launch(plan, start, inputs, iterator, progress, callback)

@@ -17,11 +17,10 @@ number of equal blocks, and is one scan. For example, 250 steps with
 The state is nested like this::
 
     Carry               from piece to piece
-      hyperparams
       log
       LoopState         from step to step
-        TrainState      the parameters and the optimizer's state
-        StopState       whether the tolerance has ended the run
+        TrainState      the parameters, and the optimizer's and the model's state
+        StopState       whether the run has ended early
 """
 
 import dataclasses
@@ -29,21 +28,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
 
-from agghb_optax._dtypes import cast, dtype_of
 from agghb_optax._trajectory import logs, stopping
 from agghb_optax._trajectory.pieces import Piece
-from agghb_optax._trajectory.plan import (
-    VMAP_AXIS,
-    Inputs,
-    PerRun,
-    Plan,
-    Record,
-    TrainState,
-)
+from agghb_optax._trajectory.plan import PER_RUN, SHARED, VMAP_AXIS, Plan
 from agghb_optax._trajectory.step import (
     Evaluation,
     evaluate,
@@ -52,6 +42,7 @@ from agghb_optax._trajectory.step import (
     take_update,
 )
 from agghb_optax._trajectory.stopping import StopState
+from agghb_optax._trajectory.values import Inputs, Record, TrainState
 
 # Called in each step with that step's number. It reports progress from inside a scan.
 OnStep: TypeAlias = Callable[[jax.Array], None]
@@ -68,11 +59,10 @@ class Carry(NamedTuple):
     """A run between two pieces. In a sweep, each field has the run axis first.
 
     Attributes:
-        log: The records so far, and zeros for those to come. Under ``jax.disable_jit``
-            it is None until the first record shows its shapes.
+        log: The records so far, and zeros for those to come. If the mode has no example
+            of a record, it is None until the first one.
     """
 
-    hyperparams: chex.ArrayTree
     loop: LoopState
     log: Record | None
 
@@ -102,7 +92,7 @@ def _scan_piece(
     no record. ``steps_done`` is the number of steps before this piece.
     """
     blank_record = logs.blank_record(carry.log)
-    stepper = _Stepper(plan, inputs, carry.hyperparams, blank_record, on_step)
+    stepper = _Stepper(plan, inputs, blank_record, on_step)
 
     # The scans carry the step's number. An array of all numbers would take memory.
     def unrecorded_step(counted: _Counted, _: None) -> tuple[_Counted, None]:
@@ -143,7 +133,6 @@ class _Stepper:
 
     plan: Plan
     inputs: Inputs
-    hyperparams: chex.ArrayTree
     blank_record: Record | None
     on_step: OnStep | None
 
@@ -161,14 +150,14 @@ class _Stepper:
     def _evaluate(
         self, train_state: TrainState, step: jax.Array, is_recorded: bool
     ) -> tuple[Evaluation, Record | None]:
-        evaluation = evaluate(self.plan, self.inputs, train_state.params, step)
+        evaluation = evaluate(self.plan, self.inputs, train_state, step)
         if not is_recorded:
             return evaluation, None  # The compiler can then drop the loss's value.
         return evaluation, make_record(self.plan, self.inputs, train_state, evaluation)
 
     def _update(self, train_state: TrainState, evaluation: Evaluation) -> TrainState:
-        updated = take_update(self.plan, self.hyperparams, train_state, evaluation)
-        return _with_loop_dtypes(self.plan, updated)
+        updated = take_update(self.plan, self.inputs, train_state, evaluation)
+        return self.plan.mode.with_loop_dtypes(updated)
 
     def _step_or_stop(
         self,
@@ -196,7 +185,7 @@ class _Stepper:
             record = self.blank_record if is_recorded else None
             return LoopState(train_state, stop), record
 
-        if self.blank_record is None:  # Under jax.disable_jit, before the first record.
+        if self.blank_record is None:  # There is no log yet, so this is step 0.
             return work(stop)
         # Under vmap, a cond saves work only if all runs share its condition. So a sweep
         # evaluates every run for as long as any of them is running.
@@ -207,27 +196,20 @@ class _Stepper:
         return jax.lax.cond(any_is_running, work, skip, stop)
 
 
-def start(
-    plan: Plan, per_run: PerRun, shared_start: TrainState | None, inputs: Inputs
-) -> Carry:
+def start(plan: Plan, given: TrainState, inputs: Inputs) -> Carry:
     """Returns the carry before the first step."""
 
-    def start_one(one_run: PerRun, shared_start: TrainState | None) -> Carry:
-        train_state = first_train_state(plan, one_run, shared_start)
+    def start_one(given: TrainState, inputs: Inputs) -> Carry:
+        train_state = plan.mode.with_loop_dtypes(first_train_state(plan, inputs, given))
         # The carry is donated to each piece, so it must not hold the caller's arrays.
-        train_state = jax.tree.map(jnp.copy, _with_loop_dtypes(plan, train_state))
-        hyperparams = jax.tree.map(jnp.copy, one_run.hyperparams)
-        # Under jax.disable_jit nothing is traced, so the shapes are unknown.
-        record_shapes = None if plan.shapes is None else plan.shapes.record
-        stop = (
-            None
-            if inputs.tolerance is None
-            else stopping.initial_stop_state(record_shapes)
-        )
-        log = logs.blank_log(plan, record_shapes)
-        return Carry(hyperparams, LoopState(train_state, stop), log)
+        train_state = jax.tree.map(jnp.copy, train_state)
+        example_record = plan.mode.example_record
+        stop = None
+        if inputs.tolerance is not None:
+            stop = stopping.initial_stop_state(example_record)
+        return Carry(LoopState(train_state, stop), logs.blank_log(plan, example_record))
 
-    return plan.map_runs(start_one)(per_run, shared_start)
+    return plan.map_runs(start_one, plan.start_mask, plan.inputs_mask)(given, inputs)
 
 
 def advance(
@@ -240,45 +222,38 @@ def advance(
 ) -> Carry:
     """Takes a piece's steps, and writes its records into the log."""
     scan_piece = functools.partial(_scan_piece, plan, piece, on_step)
-    loop, records = plan.map_runs(scan_piece)(carry, steps_done, inputs)
+    scan_all_runs = plan.map_runs(scan_piece, PER_RUN, SHARED, plan.inputs_mask)
+    loop, records = scan_all_runs(carry, steps_done, inputs)
     log = carry.log
     if records is not None:
         first_index = jax.lax.div(steps_done, jnp.int32(plan.record_every))
         log = logs.write(plan, log, records, first_index)
-    return Carry(carry.hyperparams, loop, log)
+    return Carry(loop, log)
 
 
 def finish(plan: Plan, carry: Carry, inputs: Inputs) -> Ending:
     """Makes the last record. Returns the whole log, and whether each run diverged."""
 
     def last_record(train_state: TrainState, inputs: Inputs) -> Record:
-        evaluation = evaluate(plan, inputs, train_state.params, plan.num_steps)
+        evaluation = evaluate(plan, inputs, train_state, plan.num_steps)
         record = make_record(plan, inputs, train_state, evaluation)
         return jax.tree.map(lambda x: x[None], record)  # A log of one record.
 
-    def conclude(log_and_loop: tuple[Record, LoopState]) -> Ending:
-        log, loop = log_and_loop
+    last_records = plan.map_runs(last_record, PER_RUN, plan.inputs_mask)
+    record = last_records(carry.loop.train_state, inputs)
+    log = logs.write(plan, carry.log, record, plan.num_records - 1)
+    return conclude(
+        plan, inputs.has_minibatches, Carry(carry.loop, logs.trim(plan, log))
+    )
+
+
+def conclude(plan: Plan, has_minibatches: bool, carry: Carry) -> Ending:
+    """Fills the log after a stop, and decides whether each run diverged."""
+
+    def conclude_one(loop: LoopState, log: Record) -> Ending:
         if loop.stop is not None:
             log = stopping.repeat_last_record(log, loop.stop)
-        has_minibatches = inputs.key is not None
-        return Ending(
-            log, stopping.has_diverged(log, loop.train_state, has_minibatches)
-        )
+        diverged = stopping.has_diverged(log, loop.train_state, has_minibatches)
+        return Ending(log, diverged)
 
-    record = plan.map_runs(last_record)(carry.loop.train_state, inputs)
-    log = logs.write(plan, carry.log, record, plan.num_records - 1)
-    return plan.map_runs(conclude)((log, carry.loop))
-
-
-def _with_loop_dtypes(plan: Plan, train_state: TrainState) -> TrainState:
-    """Converts a train state to the dtypes that it has after a first step.
-
-    A scan's carry cannot change its dtypes, as some optimizers do in their first step.
-    """
-    if plan.shapes is None:  # Under jax.disable_jit, where a scan is a Python loop.
-        return train_state
-
-    def convert(x: jax.Array, target: jax.ShapeDtypeStruct) -> jax.Array:
-        return x if dtype_of(x) == target.dtype else cast(x, target.dtype)
-
-    return jax.tree.map(convert, train_state, plan.shapes.train_state)
+    return plan.map_runs(conclude_one, PER_RUN, PER_RUN)(carry.loop, carry.log)

@@ -1,8 +1,7 @@
 """One step of one run: evaluate the loss, make a record, and take the update."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import chex
 import jax
@@ -11,172 +10,125 @@ import optax
 
 from agghb_optax._dtypes import dtype_of, is_inexact
 from agghb_optax._trajectory.arguments import find_nodes
+from agghb_optax._trajectory.loss_call import call_loss
 from agghb_optax._trajectory.norm import norm
-from agghb_optax._trajectory.plan import (
-    Inputs,
-    PerRun,
-    Plan,
-    Record,
-    StepResult,
-    TrainState,
-)
-
-_UpdateResult: TypeAlias = tuple[optax.Updates, optax.OptState]
-
-_HOW_TO_BIND = (
-    "run and sweep offer an optimizer only value, grad and value_fn. Bind what else it "
-    "needs: optax.GradientTransformation(tx.init, functools.partial(tx.update, ...))"
-)
+from agghb_optax._trajectory.optimizer_call import call_update, make_optimizer
+from agghb_optax._trajectory.plan import Plan, map_per_run
+from agghb_optax._trajectory.values import Inputs, Record, StepResult, TrainState
 
 
 class Evaluation(NamedTuple):
-    """The loss at some parameters. The fields are named as Optax's extra arguments."""
+    """The loss at a train state.
+
+    Attributes:
+        value_fn: The loss at other parameters, on the same batch and model state.
+        new_model_state, aux: What else the loss returned, or None.
+    """
 
     value: jax.Array
     grad: optax.Updates
     value_fn: Callable[[optax.Params], jax.typing.ArrayLike]
+    new_model_state: chex.ArrayTree
+    aux: chex.ArrayTree
 
 
 def evaluate(
-    plan: Plan, inputs: Inputs, params: optax.Params, step: jax.Array | int
+    plan: Plan, inputs: Inputs, train_state: TrainState, step: jax.Array | int
 ) -> Evaluation:
-    """Returns the loss and its gradient, on this step's minibatch if there is a key."""
+    """Returns the loss and its gradient, with this step's key and batch."""
     keywords = {}
     if inputs.key is not None:
         keywords["key"] = jax.random.fold_in(inputs.key, inputs.start_step + step)
+    if inputs.batches is not None:
+        # No step follows the last record, so it has the last step's batch again.
+        batch_step = jnp.minimum(step, max(0, plan.num_steps - 1))
+        row = batch_step - inputs.batches.first_step
+        keywords["batch"] = jax.tree.map(lambda x: _row(x, row), inputs.batches.rows)
 
-    def loss(params: optax.Params) -> jax.typing.ArrayLike:
-        return plan.loss(params, *inputs.args, **keywords)
+    def loss(params: optax.Params) -> tuple[jax.typing.ArrayLike, chex.ArrayTree]:
+        value, new_model_state, aux = call_loss(
+            plan, params, train_state.model_state, inputs.args, keywords
+        )
+        return value, (new_model_state, aux)
 
-    value, grad = jax.value_and_grad(loss, allow_int=True)(params)
-    return Evaluation(value, jax.tree.map(_steepest_ascent, params, grad), loss)
+    def value_fn(params: optax.Params) -> jax.typing.ArrayLike:
+        return loss(params)[0]
+
+    value_and_grad = jax.value_and_grad(loss, has_aux=True, allow_int=True)
+    (value, (new_model_state, aux)), grad = value_and_grad(train_state.params)
+    grad = jax.tree.map(_steepest_ascent, train_state.params, grad)
+    return Evaluation(value, grad, value_fn, new_model_state, aux)
+
+
+def _row(rows: jax.Array, index: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(
+        rows, index, keepdims=False, allow_negative_indices=False
+    )
 
 
 def make_record(
     plan: Plan, inputs: Inputs, train_state: TrainState, evaluation: Evaluation
 ) -> Record:
-    """Returns the loss, the gradient's norm, and what the user's ``record`` gives."""
-    extra = None
+    """Returns the loss, the gradient's norm, and what the user asked to record."""
+    extra = evaluation.aux
     if plan.record is not None:
-        extra = plan.record(train_state.params, train_state.opt_state, *inputs.args)
+        keywords = {"aux": evaluation.aux} if plan.has_aux else {}
+        extra = plan.record(
+            train_state.params, train_state.state, *inputs.args, **keywords
+        )
     grad_norm = norm(evaluation.grad)
     return Record(evaluation.value, grad_norm, jax.tree.map(jnp.asarray, extra))
 
 
 def take_update(
-    plan: Plan,
-    hyperparams: chex.ArrayTree,
-    train_state: TrainState,
-    evaluation: Evaluation,
+    plan: Plan, inputs: Inputs, train_state: TrainState, evaluation: Evaluation
 ) -> TrainState:
     """Returns the train state after one update of the optimizer."""
-    optimizer = _make_optimizer(plan, hyperparams)
-    updates, opt_state = _call_update(optimizer, train_state, evaluation)
+    optimizer = make_optimizer(plan, inputs.hyperparams)
+    updates, opt_state = call_update(
+        optimizer, train_state, evaluation.value, evaluation.grad, evaluation.value_fn
+    )
     params = jax.tree.map(_apply_update, train_state.params, updates)
-    return TrainState(params, opt_state)
+    return TrainState(params, opt_state, evaluation.new_model_state)
 
 
 # The first step
 
 
-def first_train_state(
-    plan: Plan, one_run: PerRun, shared_start: TrainState | None
-) -> TrainState:
+def first_train_state(plan: Plan, inputs: Inputs, given: TrainState) -> TrainState:
     """Returns where a run starts, with a new optimizer state unless one is given."""
-    given = one_run.start or shared_start
-    assert given is not None  # run and sweep pass one of the two.
     # A Python number is weakly typed, so a step could change its dtype. This pins it.
-    params = jax.tree.map(lambda x: jnp.asarray(x, dtype_of(x)), given.params)
+    params, model_state = jax.tree.map(
+        lambda x: jnp.asarray(x, dtype_of(x)), (given.params, given.model_state)
+    )
     opt_state = given.opt_state
     if opt_state is None:
-        opt_state = _make_optimizer(plan, one_run.hyperparams).init(params)
+        opt_state = make_optimizer(plan, inputs.hyperparams).init(params)
     if find_nodes(opt_state, optax.LookaheadState):
         raise TypeError(
             "optax.lookahead keeps two sets of parameters and wants the gradient of "
             "one, so it needs a loop of your own"
         )
-    return TrainState(params, opt_state)
+    return TrainState(params, opt_state, model_state)
 
 
-def trial_step(
-    plan: Plan, per_run: PerRun, shared_start: TrainState | None, inputs: Inputs
-) -> StepResult:
+def trial_step(plan: Plan, given: TrainState, inputs: Inputs) -> StepResult:
     """Takes the first run's first step, which calls each of the user's functions.
 
     It is only ever traced, to learn the shapes of a step and what it closes over.
     """
-    first_run = jax.tree.map(lambda x: x[0], per_run)
-    train_state = first_train_state(plan, first_run, shared_start)
-    evaluation = evaluate(plan, inputs, train_state.params, step=0)
+
+    def first_run(arrays: list[jax.Array]) -> list[jax.Array]:
+        return [array[0] for array in arrays]
+
+    masks = (plan.start_mask, plan.inputs_mask)
+    given, inputs = map_per_run(first_run, masks, (given, inputs))
+    train_state = first_train_state(plan, inputs, given)
+    evaluation = evaluate(plan, inputs, train_state, step=0)
     return StepResult(
-        take_update(plan, first_run.hyperparams, train_state, evaluation),
+        take_update(plan, inputs, train_state, evaluation),
         make_record(plan, inputs, train_state, evaluation),
     )
-
-
-# Calling any Optax optimizer
-
-
-def _make_optimizer(
-    plan: Plan, hyperparams: chex.ArrayTree
-) -> optax.GradientTransformation:
-    optimizer = plan.make_optimizer(hyperparams)
-    if not hasattr(optimizer, "update"):
-        raise TypeError(f"make_optimizer must return an optimizer, got {optimizer!r}")
-    return optimizer
-
-
-def _call_update(
-    optimizer: optax.GradientTransformation,
-    train_state: TrainState,
-    evaluation: Evaluation,
-) -> _UpdateResult:
-    """Calls ``optimizer.update``, and offers it the evaluation as extra arguments."""
-    update = functools.partial(
-        optimizer.update, evaluation.grad, train_state.opt_state, train_state.params
-    )
-    # If update is a functools.partial, the user's own values must not be overridden.
-    bound_by_user = getattr(optimizer.update, "keywords", {})
-    extra_args = {
-        name: value
-        for name, value in evaluation._asdict().items()
-        if name not in bound_by_user
-    }
-    try:
-        return _call_with_accepted_args(update, extra_args)
-    except TypeError:
-        if isinstance(optimizer, optax.GradientTransformationExtraArgs):
-            raise
-        # This optimizer never claimed to take extra arguments, and refused them in
-        # words that the retries below do not know, as a user's own wrapper may.
-        return _call_with_accepted_args(update, {})
-
-
-def _call_with_accepted_args(
-    update: Callable[..., _UpdateResult], extra_args: dict[str, object]
-) -> _UpdateResult:
-    """Calls ``update``, and tries again without each extra argument that it rejects.
-
-    A signature cannot tell which it takes: a chain takes any, and hands them to a
-    member that may take none.
-    """
-    try:
-        return update(**extra_args)
-    except TypeError as error:
-        accepted_args = {
-            name: value
-            for name, value in extra_args.items()
-            if f"unexpected keyword argument '{name}'" not in str(error)
-        }
-        if len(accepted_args) < len(extra_args):
-            return _call_with_accepted_args(update, accepted_args)
-        if "required keyword-only argument" in str(error):
-            error.add_note(_HOW_TO_BIND)
-        raise
-    except (AssertionError, ValueError) as error:
-        if "_fn" in str(error):  # Such as the grad_fn of SAM, or the obj_fn of Sophia.
-            error.add_note(_HOW_TO_BIND)
-        raise
 
 
 # Leaves of every dtype

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from agghb_optax._dtypes import cast, is_inexact, working_dtype
 from agghb_optax._trajectory.arguments import find_nodes
-from agghb_optax._trajectory.plan import Inputs, Record, TrainState
+from agghb_optax._trajectory.values import Inputs, Record, TrainState
 
 _BLOW_UP = 1e6  # A loss that grew this much has diverged, though it is still finite.
 
@@ -41,16 +42,22 @@ class StopState(NamedTuple):
         return self.record_index < 0
 
 
-def initial_stop_state(record_shapes: Record | None) -> StopState:
+def initial_stop_state(example_record: Record | None) -> StopState:
     """Returns the `StopState` of a run that has just started."""
     # Inside the user's shard_map, a value's type says over which devices it varies.
     # These must have the type of the loss, which full_like copies.
-    loss = 0.0 if record_shapes is None else record_shapes.loss
+    loss = 0.0 if example_record is None else example_record.loss
     return StopState(
         record_index=jnp.full_like(loss, -1, jnp.int32),
         first_loss=jnp.full_like(loss, 0, working_dtype(loss)),
         has_first_loss=jnp.full_like(loss, False, bool),
     )
+
+
+def stopped_at(index: int) -> StopState:
+    """Returns the `StopState` of a run that a callback has ended at this record."""
+    no_first_loss = (np.float32(0), np.False_)
+    return StopState(*jax.device_put((np.int32(index), *no_first_loss)))
 
 
 def check_record(
@@ -68,7 +75,7 @@ def check_record(
 
     is_finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
     is_broken = ~is_finite
-    if inputs.key is not None:
+    if inputs.has_minibatches:
         # If the optimizer does not skip this batch, the next record's params show it.
         may_be_skipped = ~jnp.isfinite(grad_norm) & _all_finite(params)
         is_broken &= ~may_be_skipped

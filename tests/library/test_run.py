@@ -163,9 +163,13 @@ def test_the_norm_is_right_at_every_scale(x64, dtype):
     assert not result.diverged.any()
 
 
-def test_a_tiny_gradient_does_not_pass_for_zero():
-    result = run(lambda x: 1e-30 * x, 0.0, optax.sgd(1.0), 3, tolerance=0)
-    assert result.steps[-1] == 3
+@pytest.mark.parametrize("slope", [1e-30, 1e30])
+@pytest.mark.parametrize("size", [1, 400])
+def test_an_extreme_constant_gradient_does_not_stop_a_run(slope, size):
+    loss = lambda x: jnp.sum(slope * x)
+    result = run(loss, jnp.zeros(size), optax.set_to_zero(), 3, tolerance=0)
+    np.testing.assert_allclose(result.grad_norm, slope * size**0.5, rtol=1e-5)
+    assert (result.steps[-1], result.diverged) == (3, False)
 
 
 def test_infinite_parameter_is_flagged_though_the_loss_is_finite():

@@ -1,0 +1,126 @@
+"""`run` with batches and callbacks, beside the loops that a user would write."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from agghb_optax import aggadam, run
+from benchmarks.steppers import make_step
+from benchmarks.timing import Contender, interleave, ratio, seconds
+from experiments.problems.task import init_layers, perceptron
+from experiments.results.output import table
+
+OPTIMIZER = aggadam(1e-3)
+NUM_CALLBACKS = 20
+
+
+class Case(NamedTuple):
+    """A perceptron, and a run of it that takes a few seconds."""
+
+    widths: tuple[int, ...]
+    batch: int
+    steps: int
+
+
+CASES = {
+    "2-32-32-1, batch of 64": Case((2, 32, 32, 1), 64, 40_000),
+    "784-256-10, batch of 128": Case((784, 256, 10), 128, 1000),
+}
+
+
+def loss(layers: Any, *, batch: Any) -> jax.Array:
+    inputs, targets = batch
+    return jnp.mean((perceptron(jnp.tanh, layers, inputs) - targets) ** 2)
+
+
+def _step(carry: Any, batch: Any) -> tuple[Any, jax.Array]:
+    layers, state = carry
+    value, grad = jax.value_and_grad(loss)(layers, batch=batch)
+    return make_step(OPTIMIZER)(layers, state, grad), value
+
+
+def contenders(case: Case) -> dict[str, Contender]:
+    """Returns the ways to train, each of which returns the last parameters."""
+    rng = np.random.default_rng(0)
+    host_rows = tuple(
+        rng.standard_normal((case.steps, case.batch, width), np.float32)
+        for width in (case.widths[0], case.widths[-1])
+    )
+    device_rows = jax.device_put(host_rows)
+    start = init_layers(case.widths, jax.random.key(0))
+
+    def iterator() -> Iterator[Any]:
+        return zip(*host_rows, strict=True)
+
+    def with_run(make_batches: Callable[[], Any], **options: Any) -> Any:
+        options["record_every"] = max(1, case.steps // NUM_CALLBACKS)
+        batches = make_batches()
+        result = run(loss, start, OPTIMIZER, case.steps, batches=batches, **options)
+        return jax.block_until_ready(result.params)
+
+    @jax.jit
+    def scan(start: Any, rows: Any) -> Any:
+        (layers, _), _losses = jax.lax.scan(_step, (start, OPTIMIZER.init(start)), rows)
+        return layers
+
+    step = jax.jit(_step, donate_argnums=0)
+
+    def python_loop() -> Any:
+        carry = jax.tree.map(jnp.copy, start), OPTIMIZER.init(start)
+        for batch in iterator():
+            carry, _loss = step(carry, batch)
+        return jax.block_until_ready(carry[0])
+
+    def read_loss(snapshot: Any) -> None:
+        float(snapshot.loss)
+
+    with_arrays = functools.partial(with_run, lambda: device_rows)
+    return {
+        "scan": lambda: jax.block_until_ready(scan(start, device_rows)),
+        "arrays": with_arrays,
+        "loop": python_loop,
+        "iterator": functools.partial(with_run, iterator),
+        "callbacks": functools.partial(with_arrays, callback=read_loss),
+    }
+
+
+def script_tables(rounds: int) -> Iterator[str]:
+    """Every contender is compiled already, but `run` traces at each call."""
+    rows = []
+    for name, case in CASES.items():
+        rows.append([name, *_cells(case, rounds)])
+        rows.append([name, *_cells(_shortened(case, target_seconds=0.5), rounds)])
+    header = [
+        "network",
+        "steps",
+        "run, s",
+        "arrays / scan",
+        "iterator / Python loop",
+        f"{NUM_CALLBACKS} callbacks / none",
+    ]
+    yield table(header, rows)
+
+
+def _shortened(case: Case, target_seconds: float) -> Case:
+    """Returns the case with so few steps that the scan by hand takes this long."""
+    scan = contenders(case)["scan"]
+    scan()
+    share = target_seconds / seconds(scan)
+    return case._replace(steps=max(1, round(share * case.steps / 100)) * 100)
+
+
+def _cells(case: Case, rounds: int) -> list[str]:
+    ways = contenders(case)
+    interleave(ways, 1, warm=False)  # This compiles them.
+    times = interleave(ways, rounds, warm=False)
+    return [
+        f"{case.steps:,}",
+        f"{np.median(times['arrays']):.2f}",
+        ratio(times, "arrays", "scan"),
+        ratio(times, "iterator", "loop"),
+        ratio(times, "callbacks", "arrays"),
+    ]
