@@ -10,7 +10,7 @@ import numpy as np
 
 from agghb_optax import aggadam, run
 from benchmarks.steppers import make_step
-from benchmarks.timing import Contender, interleave, ratio, seconds
+from benchmarks.timing import Contender, interleave, ratio
 from experiments.problems.task import init_layers, perceptron
 from experiments.results.output import table
 
@@ -27,8 +27,8 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "2-32-32-1, batch of 64": Case((2, 32, 32, 1), 64, 40_000),
-    "784-256-10, batch of 128": Case((784, 256, 10), 128, 1000),
+    "2-32-32-1, batch of 64": Case((2, 32, 32, 1), 64, 150_000),
+    "784-256-10, batch of 128": Case((784, 256, 10), 128, 4000),
 }
 
 
@@ -52,20 +52,25 @@ def contenders(case: Case) -> dict[str, Contender]:
     )
     device_rows = jax.device_put(host_rows)
     start = init_layers(case.widths, jax.random.key(0))
+    record_every = max(1, case.steps // NUM_CALLBACKS)
 
     def iterator() -> Iterator[Any]:
         return zip(*host_rows, strict=True)
 
     def with_run(make_batches: Callable[[], Any], **options: Any) -> Any:
-        options["record_every"] = max(1, case.steps // NUM_CALLBACKS)
-        batches = make_batches()
-        result = run(loss, start, OPTIMIZER, case.steps, batches=batches, **options)
+        options |= {"batches": make_batches(), "record_every": record_every}
+        result = run(loss, start, OPTIMIZER, case.steps, **options)
         return jax.block_until_ready(result.params)
 
     @jax.jit
     def scan(start: Any, rows: Any) -> Any:
         (layers, _), _losses = jax.lax.scan(_step, (start, OPTIMIZER.init(start)), rows)
         return layers
+
+    @jax.jit
+    def jitted_run(start: Any, rows: Any) -> Any:
+        options: dict[str, Any] = {"batches": rows, "record_every": record_every}
+        return run(loss, start, OPTIMIZER, case.steps, **options).params
 
     step = jax.jit(_step, donate_argnums=0)
 
@@ -82,6 +87,7 @@ def contenders(case: Case) -> dict[str, Contender]:
     return {
         "scan": lambda: jax.block_until_ready(scan(start, device_rows)),
         "arrays": with_arrays,
+        "jit": lambda: jax.block_until_ready(jitted_run(start, device_rows)),
         "loop": python_loop,
         "iterator": functools.partial(with_run, iterator),
         "callbacks": functools.partial(with_arrays, callback=read_loss),
@@ -89,28 +95,21 @@ def contenders(case: Case) -> dict[str, Contender]:
 
 
 def script_tables(rounds: int) -> Iterator[str]:
-    """Every contender is compiled already, but `run` traces at each call."""
+    """Every contender is compiled already, but a plain `run` traces at each call."""
     rows = []
     for name, case in CASES.items():
-        rows.append([name, *_cells(case, rounds)])
-        rows.append([name, *_cells(_shortened(case, target_seconds=0.5), rounds)])
+        rows.append([name, *_cells(case, max(1, rounds // 3))])
+        rows.append([name, *_cells(case._replace(steps=case.steps // 20), rounds)])
     header = [
         "network",
         "steps",
         "run, s",
         "arrays / scan",
+        "the same under jit",
         "iterator / Python loop",
         f"{NUM_CALLBACKS} callbacks / none",
     ]
     yield table(header, rows)
-
-
-def _shortened(case: Case, target_seconds: float) -> Case:
-    """Returns the case with so few steps that the scan by hand takes this long."""
-    scan = contenders(case)["scan"]
-    scan()
-    share = target_seconds / seconds(scan)
-    return case._replace(steps=max(1, round(share * case.steps / 100)) * 100)
 
 
 def _cells(case: Case, rounds: int) -> list[str]:
@@ -121,6 +120,7 @@ def _cells(case: Case, rounds: int) -> list[str]:
         f"{case.steps:,}",
         f"{np.median(times['arrays']):.2f}",
         ratio(times, "arrays", "scan"),
+        ratio(times, "jit", "scan"),
         ratio(times, "iterator", "loop"),
         ratio(times, "callbacks", "arrays"),
     ]

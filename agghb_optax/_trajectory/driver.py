@@ -117,11 +117,13 @@ class Driver:
 
     def _pieces(self, all_groups: list[_Group]) -> Iterator[Piece]:
         """Yields the run's pieces, after giving the groups each one's new batches."""
+        if self._stream is None:
+            yield from self._cut()
+            return
+        step = 0
         for piece in self._cut():
-            if self._stream is None:
-                yield piece
-                continue
-            batches, count = self._stream.read(piece.num_steps)
+            batches, count = self._stream.read(step, piece.num_steps)
+            step += count
             for group in all_groups:
                 group.inputs = group.inputs._replace(batches=batches)
             if count < piece.num_steps:
@@ -159,9 +161,11 @@ class Driver:
         if piece not in self._advance_by_piece:
             advance = functools.partial(scan.advance, self._plan, piece, None)
             self._advance_by_piece[piece] = Program(advance, donate_first=True)
-        program = self._advance_by_piece[piece]
+        operands = (group.carry, jax.device_put(np.int32(step)), group.inputs)
+        # All else comes before the wait, so that the device is idle only briefly.
+        program = self._advance_by_piece[piece].prepare(*operands)
         self._queue.make_room(piece.num_steps)
-        group.carry = program(group.carry, jax.device_put(np.int32(step)), group.inputs)
+        group.carry = program(*operands)
         self._queue.add(piece.num_steps, group.carry)
         group.has_stopped = _all_stopped(group.carry)
 

@@ -1,5 +1,6 @@
 """Reading batches from an iterator, a piece at a time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -17,7 +18,11 @@ from agghb_optax._types import Array
 # The most data that is read for one piece, unless a single batch is larger.
 _MAX_PIECE_BYTES = 2**24
 
-_Leaves: TypeAlias = list[Array]  # Those of one batch.
+# The CPU backend takes a NumPy array without a copy if it starts at a multiple of this.
+_ALIGNMENT = 64
+
+# One leaf of several batches: a NumPy array with a row for each, or a list of JAX's.
+_Column: TypeAlias = np.ndarray | list[Array]
 
 
 class Stream:
@@ -40,102 +45,111 @@ class Stream:
         self._iterator = iterator
         self._num_steps = num_steps
         self._mesh = mesh
-        self._num_read = 0
 
-        first_batch = self._next()
-        self._structure: Any = jax.tree.structure(first_batch)
-        self._names = [
-            keystr(path) for path, _ in jax.tree.leaves_with_path(first_batch)
-        ]
-        leaves = zip(self._names, jax.tree.leaves(first_batch), strict=True)
-        self._latest = [_own_array(name, leaf) for name, leaf in leaves]
-        self._types = [(leaf.shape, dtype_of(leaf)) for leaf in self._latest]
-        self._unused = [self._latest]
+        leaves_with_paths, structure = jax.tree.flatten_with_path(self._next(step=0))
+        self._structure: Any = structure
+        self._names = [keystr(path) for path, _ in leaves_with_paths]
+        self._first = [_as_array(keystr(path), x) for path, x in leaves_with_paths]
+        self._types = [(x.shape, dtype_of(x)) for x in self._first]
+        self._latest = self._first
 
     @property
     def max_piece_steps(self) -> int:
-        batch_bytes = sum(leaf.nbytes for leaf in self._latest)
+        batch_bytes = sum(leaf.nbytes for leaf in self._first)
         return max(1, _MAX_PIECE_BYTES // max(1, batch_bytes))
 
-    def read(self, count: int) -> tuple[Batches | None, int]:
-        """Returns the next batches and their number, which is lower after an error."""
-        first_step = self._num_read - len(self._unused)
-        batches, self._unused = self._unused, []
+    def read(self, first_step: int, count: int) -> tuple[Batches | None, int]:
+        """Returns these steps' batches and their number, which an error makes lower."""
+        # Each batch is copied as it comes, since the iterator may refill its arrays.
+        columns = [_empty_column(leaf, count) for leaf in self._first]
+        num_read = 0
         try:
-            while len(batches) < count:
-                self._latest = self._checked_leaves(self._next())
-                batches.append(self._latest)
+            for step in range(first_step, first_step + count):
+                for column, leaf in zip(columns, self._leaves_at(step), strict=True):
+                    column[num_read] = leaf
+                num_read += 1
         except Exception as error:
             self.error = error
-        return (self._stack(batches, first_step) if batches else None), len(batches)
+        if num_read == 0:
+            return None, 0
+        self._latest = [column[num_read - 1] for column in columns]
+        columns = [column[:num_read] for column in columns]
+        return self._on_device(columns, first_step), num_read
 
     def latest(self, step: int) -> Batches:
         """Returns the latest good batch, as that of this step."""
-        return self._stack([self._latest], step)
+        columns = [_empty_column(leaf, 1) for leaf in self._first]
+        for column, leaf in zip(columns, self._latest, strict=True):
+            column[0] = leaf
+        return self._on_device(columns, step)
 
-    def _next(self) -> chex.ArrayTree:
+    def _next(self, step: int) -> chex.ArrayTree:
         try:
-            batch = next(self._iterator)
+            return next(self._iterator)
         except StopIteration:
             raise ValueError(
-                f"batches ended after {self._num_read} of {self._num_steps} steps. "
-                "Lower num_steps, or repeat the data, as with itertools.cycle"
+                f"batches ended after {step} of {self._num_steps} steps. Lower "
+                "num_steps, or repeat the data, as with itertools.cycle"
             ) from None
-        self._num_read += 1
-        return batch
 
-    def _checked_leaves(self, batch: chex.ArrayTree) -> _Leaves:
-        leaves, structure = jax.tree.flatten(batch)
+    def _leaves_at(self, step: int) -> list[Array]:
+        """Returns the leaves of the next batch, if it is like the first."""
+        if step == 0:
+            return self._first
+        leaves, structure = jax.tree.flatten(self._next(step))
         if self._structure != structure:
-            raise self._unlike_error("", structure, self._structure)
-        arrays = []
-        for name, leaf, first_type in zip(
-            self._names, leaves, self._types, strict=True
+            raise _unlike_error(step, "", structure, self._structure)
+        arrays = list(map(_as_array, self._names, leaves))
+        for name, x, (shape, dtype) in zip(
+            self._names, arrays, self._types, strict=True
         ):
-            array = _own_array(name, leaf)
-            if (array.shape, dtype_of(array)) != first_type:
-                shape, dtype = first_type
-                found = f"{dtype_of(array)} of shape {array.shape}"
-                raise self._unlike_error(name, found, f"{dtype} of shape {shape}")
-            arrays.append(array)
+            if (x.shape, dtype_of(x)) != (shape, dtype):
+                found = f"{dtype_of(x)} of shape {x.shape}"
+                raise _unlike_error(step, name, found, f"{dtype} of shape {shape}")
         return arrays
 
-    def _unlike_error(self, name: str, found: object, first: object) -> ValueError:
-        return ValueError(
-            f"batches must all be alike, but in item {self._num_read - 1} batch{name} "
-            f"is {found}, and in the first it is {first}. Drop or pad a shorter batch, "
-            "and give all batches the same dtypes"
-        )
-
-    def _stack(self, batches: Sequence[_Leaves], first_step: int) -> Batches:
-        """Returns these batches as rows on the device."""
-        rows = [
-            _stack_on_device(column)
-            if isinstance(column[0], jax.Array)
-            else np.stack(column)
-            for column in zip(*batches, strict=True)
-        ]
-        stacked = Batches(
+    def _on_device(self, columns: Sequence[_Column], first_step: int) -> Batches:
+        rows = [_stack(x) if isinstance(x, list) else x for x in columns]
+        batches = Batches(
             jax.tree.unflatten(self._structure, rows), np.int32(first_step)
         )
         if self._mesh is None:
-            return jax.device_put(stacked)
-        return jax.device_put(stacked, NamedSharding(self._mesh, PartitionSpec()))
+            return jax.device_put(batches)
+        return jax.device_put(batches, NamedSharding(self._mesh, PartitionSpec()))
 
 
-@jax.jit
-def _stack_on_device(arrays: Sequence[jax.Array]) -> jax.Array:
-    return jnp.stack(arrays)
-
-
-def _own_array(name: str, leaf: object) -> Array:
-    """Returns an array that cannot change, though the iterator may refill its own."""
+def _as_array(name: str, leaf: object) -> Array:
     if isinstance(leaf, jax.Array):
         return leaf
-    array = np.asarray(leaf).copy()
+    array = np.asarray(leaf)
     if array.dtype.kind in "OSU":  # Objects, bytes or text.
         raise TypeError(
             f"batches must hold only arrays of numbers, but batch{name} is a "
             f"{type(leaf).__name__} of {array.dtype}. Convert it or leave it out"
         )
     return array
+
+
+def _unlike_error(step: int, name: str, found: object, first: object) -> ValueError:
+    return ValueError(
+        f"batches must all be alike, but in item {step} batch{name} is {found}, and in "
+        f"the first it is {first}. Drop or pad a shorter batch, and give all batches "
+        "the same dtypes"
+    )
+
+
+def _empty_column(example: Array, count: int) -> _Column:
+    """Returns room for so many leaves like this one. JAX's own stay on their device."""
+    if isinstance(example, jax.Array):
+        return [example] * count
+    shape = (count, *example.shape)
+    dtype = dtype_of(example)
+    num_bytes = math.prod(shape) * dtype.itemsize
+    memory = np.empty(num_bytes + _ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    return np.ndarray(shape, dtype, memory, offset)
+
+
+@jax.jit
+def _stack(arrays: Sequence[Array]) -> jax.Array:
+    return jnp.stack(arrays)

@@ -59,7 +59,7 @@ def test_large_batches_are_read_in_short_pieces(monkeypatch, size, most):
     batches = (np.zeros(size, "f") for _ in counter)
     read = stream.Stream.read
     monkeypatch.setattr(
-        stream.Stream, "read", lambda self, n: ahead.append(n) or read(self, n)
+        stream.Stream, "read", lambda *args: ahead.append(args[-1]) or read(*args)
     )
     run(summing, 0.0, DESCENT, 1000, batches=batches)
     assert (max(ahead), sum(ahead), next(counter)) == (most, 1000, 1000)
