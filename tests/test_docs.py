@@ -8,22 +8,17 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import pytest
+from manual import ROOT, examples, recipe
 from oracle import NumpyAggAdam
 
 import agghb_optax
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    return re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8"))
 
 
 def promised(code):
@@ -41,15 +36,6 @@ def test_examples_run_and_print_what_they_say(
     for code in examples(page):
         exec(compile(code, str(page), "exec"), namespace)
         assert capsys.readouterr().out.splitlines() == promised(code)
-
-
-def recipe(marker):
-    """The names that the recipes' imports and the block with this marker define."""
-    setup, *blocks = examples(ROOT / "docs/recipes.md")
-    (block,) = (code for code in blocks if marker in code)
-    namespace = {"__name__": __name__}
-    exec(setup + block, namespace)
-    return namespace
 
 
 def random_like(tree, seed):

@@ -14,8 +14,10 @@ import pytest
 import agghb_optax
 from agghb_optax import (
     AggMuonState,
+    RunState,
     ScaleByAggAdamState,
     ScaleByAggHBState,
+    Snapshot,
     Trajectory,
     UnstackedAggHBState,
     agghb,
@@ -71,6 +73,8 @@ def test_guarantees():
         (ScaleByAggAdamState, "_transform"),
         (AggMuonState, "_transform"),
         (Trajectory, "_trajectory"),
+        (RunState, "_trajectory"),
+        (Snapshot, "_trajectory"),
     ],
 )
 def test_new_pickles_name_no_file_that_may_move(kind, module):
