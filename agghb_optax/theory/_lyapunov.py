@@ -155,12 +155,12 @@ def _square(v: np.ndarray) -> Form:
 # What is known about f. Each of these forms is never negative.
 
 
-def _interpolation_inequality(i: _Point, j: _Point, mu: Number) -> Form:
-    """Holds between any two points of a function with curvatures in [mu, 1]."""
-    dx = i.x - j.x
-    excess_gradient = i.g - j.g - mu * dx
+def _interpolation_inequality(point: _Point, base: _Point, mu: Number) -> Form:
+    """Bounds f at a point by its tangent at a base, if its curvature is in [mu, 1]."""
+    dx = point.x - base.x
+    excess_gradient = point.g - base.g - mu * dx
     curvature_term = mu * _square(dx) + _square(excess_gradient) / (1 - mu)
-    return i.f - j.f - _dot(j.g, dx) - curvature_term / 2
+    return point.f - base.f - _dot(base.g, dx) - curvature_term / 2
 
 
 def _gradient_inequality(point: _Point) -> Form:
@@ -238,13 +238,15 @@ def _quadratic_coefficients(points: _Points, kind: Kind) -> list[_Unknown]:
             return [point.x, *point.buffers, point.g]
         return [*point.buffers, point.g]  # The next two functions deal with x and f.
 
-    def product(i: int, j: int, point: _Point) -> Form:
-        return _dot(vectors(point)[i], vectors(point)[j])
+    def product(row: int, column: int, point: _Point) -> Form:
+        return _dot(vectors(point)[row], vectors(point)[column])
 
     indices = range(len(vectors(points.current)))
     return [
-        _Unknown(phi_term=functools.partial(product, i, j), is_non_negative=False)
-        for i, j in itertools.combinations_with_replacement(indices, 2)
+        _Unknown(
+            phi_term=functools.partial(product, row, column), is_non_negative=False
+        )
+        for row, column in itertools.combinations_with_replacement(indices, 2)
     ]
 
 
@@ -259,12 +261,12 @@ def _convex_step_unknowns(
     cancel it.
     """
     unknowns = [_Unknown(phi_term=_loss, is_non_negative=False)]
-    for i, j in itertools.permutations(points, 2):
+    for point, base in itertools.permutations(points, 2):
         tied_term = None
-        if kind == "convex" and i is points.minimiser:
-            term = _term_for_current if j is points.current else _term_for_next
+        if kind == "convex" and point is points.minimiser:
+            term = _term_for_current if base is points.current else _term_for_next
             tied_term = functools.partial(term, method)
-        inequality = _interpolation_inequality(i, j, mu)
+        inequality = _interpolation_inequality(point, base, mu)
         unknowns.append(_Unknown(phi_term=tied_term, decrease_inequality=inequality))
     return unknowns
 
