@@ -77,19 +77,29 @@ def _step(
     update_dtype: np.dtype | None,
 ) -> tuple[jax.Array, jax.Array]:
     """Returns one parameter's update and its new stack, computed in float32 or more."""
-    if jax.typeof(grad).sharding.spec.reduced:
-        # A "reduced" mesh axis marks an array whose gradient is summed over devices
-        # later. JAX 0.10 cannot vmap over one, so its buffers are advanced one by one.
-        rows = tuple(stack)
-        update, buffers = unstacked.step(betas, factors, rows, grad, update_dtype)
-        return update, jnp.concatenate([buffer[None] for buffer in buffers])
-
     dtype = working_dtype(grad, stack)
     advance = functools.partial(_advance, cast(betas, dtype))
     # This calls advance, in a way that keeps the CPU compiler from copying the stack.
     stack = cpu_fusion.advance_in_place(advance, stack, cast(grad, dtype))
     update = _aggregate(cast(factors, dtype), stack)
     return leaves.round_update(update, update_dtype), stack
+
+
+@functools.partial(jax.jit, static_argnames="update_dtype")
+def _step_row_by_row(
+    betas: jax.Array,
+    factors: jax.Array,
+    stack: jax.Array,
+    grad: jax.Array,
+    update_dtype: np.dtype | None,
+) -> tuple[jax.Array, jax.Array]:
+    """Like `_step`, for a gradient with a "reduced" mesh axis.
+
+    Such an axis marks an array whose gradient is summed over devices later. JAX 0.10
+    cannot vmap over one.
+    """
+    update, buffers = unstacked.step(betas, factors, tuple(stack), grad, update_dtype)
+    return update, jnp.concatenate([buffer[None] for buffer in buffers])
 
 
 # A tree of parameters
@@ -125,7 +135,9 @@ class _StackedLayout:
         check_state(state, ScaleByAggHBState)
 
         def step(leaf: leaves.Leaf, stack: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return _step(betas, factors, stack, leaf.grad, leaf.update_dtype)
+            is_reduced = jax.typeof(leaf.grad).sharding.spec.reduced
+            take_step = _step_row_by_row if is_reduced else _step
+            return take_step(betas, factors, stack, leaf.grad, leaf.update_dtype)
 
         stacks = trees.split_buffers(state.momentum, grads, "momentum", m=self.m)
         updates, stacks = leaves.map_trainable(step, grads, params, stacks)
