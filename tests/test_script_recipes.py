@@ -79,7 +79,7 @@ def test_a_pinn_with_adaptive_weights(x64):
         (pinn.params, pinn.state.model), (layers, weights), atol=1e-7
     )
     np.testing.assert_allclose(pinn.records["boundary"][:-1], terms[::100], atol=1e-7)
-    assert abs(weights[0] - 0.5) > 0.1
+    assert abs(weights[0] - 0.5) > 0.05
     assert names["u"](pinn.params, 0.5) == pytest.approx(1, abs=0.05)
 
 

@@ -1,15 +1,8 @@
 """`aggadam`: AdamW with the aggregated momentum in place of its first moment.
 
-At step k = 0, 1, ..., each parameter takes::
-
-    V[i]      = betas[i] * V[i] + gradient
-    momentum  = sum(factors[i] * V[i] for each i)
-    nu        = b2 * nu + (1 - b2) * abs(gradient)**2
-    direction = momentum / (sqrt(nu / (1 - b2**(k + 1)) + eps_root) + eps)
-    update    = -learning_rate * (direction + weight_decay * parameter)
-
-The betas and the factors change during a warm-up. This file has that warm-up, then the
-step of one parameter, then a tree of parameters, then the two public functions.
+A parameter takes the momentum of warmup.py, divides it by the gradient's RMS, and takes
+the descent of descent.py. This file has that step, then a tree of parameters, then the
+two public functions.
 """
 
 import functools
@@ -17,112 +10,83 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import KeyPath
 
 from agghb_optax._checks import (
-    check_betas,
     check_non_negative_or_traced,
     is_traced,
     known_entries,
     rounding_hint,
-    warn,
 )
 from agghb_optax._dtypes import cast
-from agghb_optax._transform import habits, leaves, unstacked
-from agghb_optax._transform.defaults import Default, value_of
-from agghb_optax._transform.descent import Descent, DescentOptions, Mask, check_descent
-from agghb_optax._transform.moments import Moments, init_state, next_state, split_state
+from agghb_optax._transform import habits, leaves, rms, unstacked
+from agghb_optax._transform.defaults import Default
+from agghb_optax._transform.descent import (
+    Descent,
+    DescentOptions,
+    Mask,
+    check_descent,
+    descend,
+    descents_at,
+)
+from agghb_optax._transform.moments import (
+    init_state,
+    next_state,
+    require_shape,
+    split_state,
+)
 from agghb_optax._transform.state import ScaleByAggAdamState, check_state
+from agghb_optax._transform.warmup import (
+    MomentumRule,
+    Warmup,
+    check_warmup,
+    momentum_rule_at,
+)
 from agghb_optax._types import Scalar, ScalarOrSchedule, Vector
 
-# A buffer's horizon is 1 / (1 - beta): about the number of gradients that it sums.
-# No horizon starts above this one, which is that of Adam's usual b1 = 0.9.
-_LONGEST_FIRST_HORIZON = 10
-
-# The least eps. With an eps of 0, a zero gradient would give the direction 0 / 0.
-# Under optax.inject_hyperparams, float16 parameters round 1e-8 to 0.
-_LEAST_EPS = float(jnp.finfo(jnp.float32).tiny)
+# One parameter
 
 
-# The warm-up
+class Moments(NamedTuple):
+    """One parameter's part of the state. A matrix of `aggmuon` has no ``nu``."""
 
-
-class Hyperparams(NamedTuple):
-    """The arguments of `aggadam` that shape its direction, checked.
-
-    Attributes:
-        full_horizons: Each buffer's horizon after the warm-up.
-        eps_root: None if it is known to be zero, so that it costs nothing.
-    """
-
-    full_horizons: list[Scalar]
-    power: Scalar
-    warmup_steps: Scalar
-    b2: Scalar
-    eps: Scalar
-    eps_root: Scalar | None
+    buffers: unstacked.Buffers
+    nu: jax.Array | optax.MaskedNode
 
 
 class Coefficients(NamedTuple):
     """The numbers that all parameters share in one step.
 
-    The betas and factors are lists of scalars, because a TPU would take scratch memory
-    for so short a vector.
-
     Attributes:
-        betas: Each buffer's beta at this point of the warm-up.
-        factors: Each buffer's factor in the momentum.
-        bias_correction: ``1 / sqrt(1 - b2**(k + 1))``.
+        bias_correction: ``1 / sqrt(1 - b2**(count + 1))``.
     """
 
-    betas: list[jax.Array]
-    factors: list[jax.Array]
+    momentum_rule: MomentumRule
     b2: jax.Array
     bias_correction: jax.Array
-    eps: jax.Array
-    eps_root: jax.Array | None
+    epsilons: rms.Epsilons
+
+
+class Hyperparams(NamedTuple):
+    """The arguments of `aggadam` that shape its direction, checked."""
+
+    warmup: Warmup
+    b2: Scalar
+    epsilons: rms.Epsilons
 
 
 @jax.jit
 def coefficients_at(hyperparams: Hyperparams, count: jax.Array) -> Coefficients:
     """Returns the coefficients of the step that follows ``count`` earlier ones."""
-    k = cast(count, float)
-    full_horizons = [cast(horizon, float) for horizon in hyperparams.full_horizons]
-    power = cast(hyperparams.power, float)
-    warmup_steps = cast(hyperparams.warmup_steps, float)
     b2 = cast(hyperparams.b2, float)
-
-    # Each horizon grows linearly, from its first value to its full one.
-    is_warming = k < warmup_steps
-    nonzero_steps = jnp.where(is_warming, warmup_steps, 1)  # warmup_steps may be 0.
-    progress = jnp.where(is_warming, k / nonzero_steps, 1)
-    first_horizons = [
-        jnp.minimum(full, _LONGEST_FIRST_HORIZON) for full in full_horizons
-    ]
-    horizons = [
-        first + (full - first) * progress
-        for first, full in zip(first_horizons, full_horizons, strict=True)
-    ]
-
-    # A buffer is weighted by horizon**-power, and multiplies a constant gradient by its
-    # horizon. Dividing by the sum of those products at the first horizons makes the
-    # momentum settle at the size of a constant gradient, as Adam's does, until the
-    # horizons grow. Unlike Adam's, it has no bias correction, so it starts smaller.
-    first_gain = sum(first ** (1 - power) for first in first_horizons)
-    eps_root = hyperparams.eps_root
     return Coefficients(
-        betas=[1 - 1 / horizon for horizon in horizons],
-        factors=[horizon**-power / first_gain for horizon in horizons],
+        momentum_rule=momentum_rule_at(hyperparams.warmup, count),
         b2=b2,
-        bias_correction=jax.lax.rsqrt(1 - b2 ** (k + 1)),
-        eps=jnp.maximum(cast(hyperparams.eps, float), _LEAST_EPS),
-        eps_root=None if eps_root is None else cast(eps_root, float),
+        bias_correction=jax.lax.rsqrt(1 - b2 ** (cast(count, float) + 1)),
+        epsilons=hyperparams.epsilons.as_arrays(),
     )
-
-
-# One parameter
 
 
 # With jit, an eager caller dispatches once for each parameter, and a jitted caller
@@ -135,32 +99,16 @@ def adam_step(
     grad: jax.Array,
     update_dtype: np.dtype | None,
 ) -> tuple[jax.Array, Moments]:
-    """Returns one parameter's update and its new moments.
+    """Returns one parameter's update and its new moments."""
+    momentum, buffers = coefficients.momentum_rule.advance(moments.buffers, grad)
 
-    With no ``descent``, the update is the direction itself.
-    """
-    momentum, buffers = unstacked.step(
-        coefficients.betas, coefficients.factors, moments.buffers, grad
+    nu = rms.average_square(moments.nu, cast(grad, momentum.dtype), coefficients.b2)
+    direction = rms.divide_by_rms(
+        momentum, nu, coefficients.epsilons, coefficients.bias_correction
     )
 
-    # The momentum is float32 or wider, and may be complex. The second moment is real.
-    real_dtype = jnp.finfo(momentum.dtype).dtype
-    b2 = cast(coefficients.b2, real_dtype)
-    bias_correction = cast(coefficients.bias_correction, real_dtype)
-    eps = cast(coefficients.eps, real_dtype)
-    grad = cast(grad, momentum.dtype)
-
-    nu = b2 * cast(moments.nu, real_dtype) + (1 - b2) * jnp.real(grad * grad.conj())
-    if coefficients.eps_root is None:
-        rms = bias_correction * jnp.sqrt(nu)
-    else:
-        eps_root = cast(coefficients.eps_root, real_dtype)
-        rms = jnp.sqrt(bias_correction**2 * nu + eps_root)
-    direction = momentum / cast(rms + eps, momentum.dtype)
-
-    update = direction if descent is None else descent.along(direction)
-    new_moments = Moments(buffers, cast(nu, moments.nu.dtype))
-    return leaves.round_update(update, update_dtype), new_moments
+    update = descend(descent, direction, update_dtype)
+    return update, Moments(buffers, cast(nu, moments.nu.dtype))
 
 
 # A tree of parameters
@@ -174,7 +122,10 @@ def _transformation(
     """Returns `aggadam`, or with no ``descent_options`` `scale_by_aggadam`."""
 
     def init(params: optax.Params) -> ScaleByAggAdamState:
-        return init_state(ScaleByAggAdamState, layout, params)
+        def zero_nu(path: KeyPath, param: jax.Array) -> jax.Array:
+            return rms.zero_second_moment(param, layout.accumulator_dtype)
+
+        return init_state(ScaleByAggAdamState, layout, params, nu=zero_nu)
 
     def update(
         updates: optax.Updates,
@@ -185,17 +136,15 @@ def _transformation(
         check_state(state, ScaleByAggAdamState)
         grads = updates
         coefficients = coefficients_at(hyperparams, state.count)
-        descent_of = None
-        if descent_options is not None:
-            descent_of = descent_options.for_step(state.count, grads)
+        descent_of = descents_at(descent_options, state.count, grads)
 
         def step(leaf: leaves.Leaf, moments: Moments) -> tuple[jax.Array, Moments]:
-            descent = None if descent_of is None else descent_of(leaf)
+            require_shape("nu", leaf.path, moments.nu, np.shape(leaf.grad))
             return adam_step(
-                coefficients, descent, moments, leaf.grad, leaf.update_dtype
+                coefficients, descent_of(leaf), moments, leaf.grad, leaf.update_dtype
             )
 
-        all_moments = split_state(state, layout, grads)
+        all_moments = split_state(state, Moments, layout, grads)
         updates, all_moments = leaves.map_trainable(step, grads, params, all_moments)
         return updates, next_state(state, layout, all_moments)
 
@@ -222,6 +171,7 @@ def scale_by_aggadam(
     The arguments are described there.
 
     Examples:
+        >>> import jax.numpy as jnp
         >>> tx = scale_by_aggadam(betas=(0.0, 0.5), power=1)
         >>> direction, state = tx.update(jnp.array([8.0, -0.1]), tx.init(jnp.zeros(2)))
         >>> print("{:.2f} {:.2f}".format(*direction))
@@ -298,6 +248,7 @@ def aggadam(
             says what to write instead.
 
     Examples:
+        >>> import jax.numpy as jnp
         >>> from agghb_optax import run
         >>> optimizer = aggadam(0.01, weight_decay=1e-4)
         >>> print(run(lambda x: x @ x, jnp.ones(3), optimizer, 500).loss[-1] < 1e-3)
@@ -324,18 +275,12 @@ def check_hyperparams(
     eps_root: Scalar | Default,
 ) -> Hyperparams:
     """Checks the arguments that `aggadam` and `aggmuon` share."""
-    eps_root = check_non_negative_or_traced("eps_root", value_of(eps_root))
     hyperparams = Hyperparams(
-        full_horizons=[1 / (1 - beta) for beta in check_betas(betas)],
-        power=check_non_negative_or_traced("power", power),
-        warmup_steps=check_non_negative_or_traced("warmup_steps", warmup_steps),
+        warmup=check_warmup(betas, power, warmup_steps),
         b2=_check_b2(b2, betas),
-        eps=check_non_negative_or_traced("eps", eps),
-        eps_root=eps_root if is_traced(eps_root) or eps_root > 0 else None,
+        epsilons=rms.check_epsilons(eps, eps_root),
     )
-    advice = habits.adams_pair_advice(betas)
-    if advice is not None:
-        warn(f"{advice}. If you do mean two momenta, an array of them gets no warning")
+    habits.warn_of_adams_pair(betas)
     return hyperparams
 
 

@@ -1,15 +1,7 @@
 """`aggmuon`: Muon with the aggregated momentum of `aggadam`.
 
-Each matrix takes::
-
-    V[i]      = betas[i] * V[i] + gradient
-    momentum  = sum(factors[i] * V[i] for each i)
-    direction = scale * orthogonalise(momentum)
-    update    = -learning_rate * (direction + weight_decay * parameter)
-
-The scale depends on the matrix's shape. The betas and the factors are those of
-`aggadam`, warm-up included. Every leaf that is not a matrix takes the step of
-`aggadam`.
+A matrix takes the momentum of warmup.py, orthogonalises and scales it, and takes the
+descent of descent.py. Every other leaf takes the step of `aggadam`.
 """
 
 import functools
@@ -19,24 +11,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import KeyPath
 
 from agghb_optax._checks import check_non_negative_or_traced
 from agghb_optax._dtypes import cast
-from agghb_optax._transform import habits, leaves, unstacked
+from agghb_optax._transform import habits, leaves, rms, unstacked
 from agghb_optax._transform.aggadam import (
     Coefficients,
+    Moments,
     adam_step,
     check_hyperparams,
     coefficients_at,
 )
 from agghb_optax._transform.defaults import Default, value_of
-from agghb_optax._transform.descent import Descent, Mask, check_descent
+from agghb_optax._transform.descent import (
+    Descent,
+    Mask,
+    check_descent,
+    descend,
+    descents_at,
+)
 from agghb_optax._transform.matrices import (
     DimensionNumbers,
     Matrix,
     find_matrices,
 )
-from agghb_optax._transform.moments import Moments, init_state, next_state, split_state
+from agghb_optax._transform.moments import (
+    init_state,
+    next_state,
+    require_shape,
+    split_state,
+)
 from agghb_optax._transform.newton_schulz import (
     Iterations,
     check_iterations,
@@ -62,23 +67,22 @@ def _muon_step(
     scale: Scalar,
     iterations: Iterations,
     coefficients: Coefficients,
-    descent: Descent,
+    descent: Descent | None,
     moments: Moments,
     grad: jax.Array,
     update_dtype: np.dtype | None,
 ) -> tuple[jax.Array, Moments]:
     """Returns one matrix's update and its new moments."""
-    momentum, buffers = unstacked.step(
-        coefficients.betas, coefficients.factors, moments.buffers, grad
-    )
-    eps = cast(coefficients.eps, jnp.finfo(momentum.dtype).dtype)
-    # eps_root is None unless the user gave one above 0, as is done for derivatives.
-    differentiable_at_zero = coefficients.eps_root is not None
+    momentum, buffers = coefficients.momentum_rule.advance(moments.buffers, grad)
+
+    epsilons = coefficients.epsilons
+    eps = cast(epsilons.eps, jnp.finfo(momentum.dtype).dtype)
     orthogonal = orthogonalise(
-        momentum, matrix, iterations, eps, differentiable_at_zero
+        momentum, matrix, iterations, eps, epsilons.is_differentiable_at_zero
     )
-    update = descent.along(cast(scale, orthogonal.dtype) * orthogonal)
-    return leaves.round_update(update, update_dtype), moments._replace(buffers=buffers)
+    direction = cast(scale, orthogonal.dtype) * orthogonal
+
+    return descend(descent, direction, update_dtype), moments._replace(buffers=buffers)
 
 
 # A Default is a number that optax.inject_hyperparams does not put in the state.
@@ -157,9 +161,9 @@ def aggmuon(
     hyperparams = check_hyperparams(betas, power, warmup_steps, b2, eps, eps_root)
     layout = unstacked.layout_for(betas, accumulator_dtype)
     iterations = check_iterations(value_of(ns_steps))
-    rms = value_of(consistent_rms)
-    if rms is not None:
-        rms = check_non_negative_or_traced("consistent_rms", rms)
+    target_rms = value_of(consistent_rms)
+    if target_rms is not None:
+        target_rms = check_non_negative_or_traced("consistent_rms", target_rms)
 
     matrix_options = check_descent(learning_rate, weight_decay, mask)
     if adam_learning_rate is None:
@@ -173,7 +177,13 @@ def aggmuon(
 
     def init(params: optax.Params) -> AggMuonState:
         matrices = find_matrices(params, muon_weight_dimension_numbers)
-        return init_state(AggMuonState, layout, params, matrices)
+
+        def zero_nu(path: KeyPath, param: jax.Array) -> jax.Array | optax.MaskedNode:
+            if path in matrices:
+                return optax.MaskedNode()
+            return rms.zero_second_moment(param, layout.accumulator_dtype)
+
+        return init_state(AggMuonState, layout, params, nu=zero_nu)
 
     def update(
         updates: optax.Updates,
@@ -185,19 +195,21 @@ def aggmuon(
         grads = updates
         matrices = find_matrices(grads, muon_weight_dimension_numbers)
         coefficients = coefficients_at(hyperparams, state.count)
-        descent_of_matrix = matrix_options.for_step(state.count, grads)
-        descent_of_other = other_options.for_step(state.count, grads)
+        descent_of_matrix = descents_at(matrix_options, state.count, grads)
+        descent_of_other = descents_at(other_options, state.count, grads)
 
         def step(leaf: leaves.Leaf, moments: Moments) -> tuple[jax.Array, Moments]:
             if leaf.path not in matrices:
+                require_shape("nu", leaf.path, moments.nu, np.shape(leaf.grad))
                 descent = descent_of_other(leaf)
                 return adam_step(
                     coefficients, descent, moments, leaf.grad, leaf.update_dtype
                 )
+            require_shape("nu", leaf.path, moments.nu, None)
             matrix = matrices[leaf.path]
             return _muon_step(
                 matrix,
-                _scale(matrix, rms),
+                _scale(matrix, target_rms),
                 iterations,
                 coefficients,
                 descent_of_matrix(leaf),
@@ -206,7 +218,7 @@ def aggmuon(
                 leaf.update_dtype,
             )
 
-        all_moments = split_state(state, layout, grads, matrices)
+        all_moments = split_state(state, Moments, layout, grads)
         updates, all_moments = leaves.map_trainable(step, grads, params, all_moments)
         return updates, next_state(state, layout, all_moments)
 

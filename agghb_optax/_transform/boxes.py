@@ -14,7 +14,6 @@ from typing import Any, TypeAlias
 
 import chex
 import jax
-import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from agghb_optax._specs import partitions_of
@@ -89,14 +88,17 @@ def unbox(tree: chex.ArrayTree) -> chex.ArrayTree:
     return jax.tree.map(content_of, tree, is_leaf=_is_box)
 
 
-def unbox_masked(tree: chex.ArrayTree) -> chex.ArrayTree:
-    """Takes each ``optax.MaskedNode`` out of its box, where Flax expects an array."""
+def unbox_tuples(tree: chex.ArrayTree) -> chex.ArrayTree:
+    """Takes each tuple, such as ``optax.MaskedNode``, out of its box.
 
-    def unbox_if_masked(node: chex.ArrayTree) -> chex.ArrayTree:
+    Flax expects a box to hold an array with the parameter's axes.
+    """
+
+    def unbox_if_tuple(node: chex.ArrayTree) -> chex.ArrayTree:
         content = unbox(node)
-        return content if isinstance(content, optax.MaskedNode) else node
+        return content if isinstance(content, tuple) else node
 
-    return jax.tree.map(unbox_if_masked, tree, is_leaf=_is_box)
+    return jax.tree.map(unbox_if_tuple, tree, is_leaf=_is_box)
 
 
 def _open(box: object) -> tuple[list[chex.ArrayTree], jax.tree_util.PyTreeDef]:

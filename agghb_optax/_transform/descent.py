@@ -26,7 +26,7 @@ from agghb_optax._checks import (
 )
 from agghb_optax._dtypes import cast
 from agghb_optax._transform import trees
-from agghb_optax._transform.leaves import Leaf
+from agghb_optax._transform.leaves import Leaf, round_update
 from agghb_optax._types import ScalarOrSchedule
 
 # Which leaves decay: a tree of booleans, or a function that makes one.
@@ -44,12 +44,17 @@ class Descent(NamedTuple):
     weight_decay: jax.typing.ArrayLike | None = None
     param: jax.Array | None = None
 
-    def along(self, direction: jax.Array) -> jax.Array:
-        """Returns the update that descends along ``direction``, in its dtype."""
-        dtype = direction.dtype
-        if self.weight_decay is not None and self.param is not None:
-            direction += cast(self.weight_decay, dtype) * cast(self.param, dtype)
-        return -cast(self.learning_rate, dtype) * direction
+
+def descend(
+    descent: Descent | None, direction: jax.Array, update_dtype: np.dtype | None
+) -> jax.Array:
+    """Returns the update along ``direction``. With no descent, that is the update."""
+    if descent is None:
+        return round_update(direction, update_dtype)
+    dtype = direction.dtype
+    if descent.weight_decay is not None and descent.param is not None:
+        direction += cast(descent.weight_decay, dtype) * cast(descent.param, dtype)
+    return round_update(-cast(descent.learning_rate, dtype) * direction, update_dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,35 +69,42 @@ class DescentOptions:
     weight_decay: ScalarOrSchedule | None
     mask: Mask | None
 
-    def for_step(
-        self, count: jax.Array, grads: optax.Updates
-    ) -> Callable[[Leaf], Descent]:
-        """Returns a function that gives a leaf's `Descent` for the step ``count``."""
-        learning_rate = cast(_value_at(self.learning_rate, count), float)
-        weight_decay = None
-        decayed_paths: set[KeyPath] = set()
-        if self.weight_decay is not None:
-            weight_decay = _value_at(self.weight_decay, count)
-            decayed_paths = _decayed_paths(self.mask, grads)
 
-        def descent_of(leaf: Leaf) -> Descent:
-            if leaf.path not in decayed_paths:
-                return Descent(learning_rate)
-            if leaf.param is None:
-                raise self._missing_param_error(leaf.path)
-            return Descent(learning_rate, weight_decay, leaf.param)
+def descents_at(
+    options: DescentOptions | None, count: jax.Array, grads: optax.Updates
+) -> Callable[[Leaf], Descent | None]:
+    """Returns a function that gives a leaf's `Descent` for the step ``count``.
 
-        return descent_of
+    The ``scale_by_`` functions have no options, and so no descent.
+    """
+    if options is None:
+        return lambda leaf: None
+    learning_rate = cast(_value_at(options.learning_rate, count), float)
+    weight_decay = None
+    decayed_paths: set[KeyPath] = set()
+    if options.weight_decay is not None:
+        weight_decay = _value_at(options.weight_decay, count)
+        decayed_paths = _decayed_paths(options.mask, grads)
 
-    def _missing_param_error(self, path: KeyPath) -> ValueError:
-        message = f"weight_decay needs params{keystr(path)}: pass them to update"
-        if is_traced(self.weight_decay):
-            message += (
-                ". It needs them even at 0, because it is traced and so its value is "
-                "unknown. Under jit, optax.inject_hyperparams traces every number. "
-                "Give it static_args='weight_decay' to do without params"
-            )
-        return ValueError(message)
+    def descent_of(leaf: Leaf) -> Descent:
+        if leaf.path not in decayed_paths:
+            return Descent(learning_rate)
+        if leaf.param is None:
+            raise _missing_param_error(options, leaf.path)
+        return Descent(learning_rate, weight_decay, leaf.param)
+
+    return descent_of
+
+
+def _missing_param_error(options: DescentOptions, path: KeyPath) -> ValueError:
+    message = f"weight_decay needs params{keystr(path)}: pass them to update"
+    if is_traced(options.weight_decay):
+        message += (
+            ". It needs them even at 0, because it is traced and so its value is "
+            "unknown. Under jit, optax.inject_hyperparams traces every number. "
+            "Give it static_args='weight_decay' to do without params"
+        )
+    return ValueError(message)
 
 
 def check_descent(

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+from agghb_optax._checks import warn
 from agghb_optax._types import Vector
 
 Arguments = ParamSpec("Arguments")
@@ -84,6 +85,12 @@ def explain_foreign_arguments(
         return optimizer(*args, **kwargs)
 
     return checked_optimizer
+
+
+def warn_of_adams_pair(betas: Vector) -> None:
+    advice = adams_pair_advice(betas)
+    if advice is not None:
+        warn(f"{advice}. If you do mean two momenta, an array of them gets no warning")
 
 
 def adams_pair_advice(betas: Vector) -> str | None:

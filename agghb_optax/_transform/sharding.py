@@ -9,14 +9,13 @@ from jax.tree_util import KeyPath
 from agghb_optax._transform import trees
 from agghb_optax._transform.boxes import Annotation, is_format, prepend_axis
 from agghb_optax._transform.state import (
-    AggMuonState,
-    ScaleByAggAdamState,
+    PreconditionedState,
     ScaleByAggHBState,
     UnstackedAggHBState,
 )
 
 # The states whose momentum is a tuple with one tree for each beta.
-_UnstackedState = UnstackedAggHBState | ScaleByAggAdamState | AggMuonState
+_UnstackedState = UnstackedAggHBState | PreconditionedState
 
 
 def state_shardings(

@@ -60,6 +60,9 @@ class AggMuonState(NamedTuple):
     nu: optax.Updates
 
 
+# The states that hold a count, an unstacked momentum, and trees for a preconditioner.
+PreconditionedState: TypeAlias = ScaleByAggAdamState | AggMuonState
+
 # Pickles name a class by its module, so that must not depend on this file's name.
 ScaleByAggHBState.__module__ = "agghb_optax._transform"
 UnstackedAggHBState.__module__ = "agghb_optax._transform"
