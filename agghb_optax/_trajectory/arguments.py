@@ -90,6 +90,8 @@ def split_batches(
     """Returns the batches as arrays and as an iterator. At least one is None."""
     if isinstance(batches, Iterator):
         return None, batches
+    if callable(batches) and jax.tree.all(jax.tree.map(callable, batches)):
+        raise TypeError(f"batches must not be a function, got {batches!r}: call it")
     return batches, None
 
 
@@ -100,6 +102,11 @@ def check_rows(
     if rows is None:
         return None
     num_rows = max(1, num_steps)  # A run of no steps still makes a record.
+    if _is_list_of_batches(rows, num_rows):
+        raise TypeError(
+            "batches must not be a list of batches: pass iter(batches). If each entry "
+            "does have a row for each step, pass a tuple"
+        )
     leaves = jax.tree.leaves_with_path(rows)
     masks = jax.tree.leaves(jax.tree.broadcast(mask, rows))
     for (path, array), is_per_run in zip(leaves, masks, strict=True):
@@ -119,6 +126,13 @@ def check_rows(
                 "step reads whole, use args"
             )
     return Batches(jax.tree.map(unshard_first_axis, rows), first_step=np.int32(0))
+
+
+def _is_list_of_batches(rows: chex.ArrayTree, num_steps: int) -> bool:
+    """Whether this list has like entries for all steps, and is no pair like [x, y]."""
+    if not isinstance(rows, list) or len(rows) < max(3, num_steps):
+        return False
+    return jax.tree.map(np.shape, rows[0]) == jax.tree.map(np.shape, rows[1])
 
 
 def check_params(params: optax.Params) -> None:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from agghb_optax._checks import is_traced
+from agghb_optax._checks import is_traced, warn
 from agghb_optax._trajectory import groups as grouping
 from agghb_optax._trajectory import logs, pieces, progress, scan, stopping
 from agghb_optax._trajectory.groups import Groups
@@ -25,11 +25,12 @@ from agghb_optax._trajectory.progress import ProgressFn
 from agghb_optax._trajectory.result import Snapshot, Trajectory
 from agghb_optax._trajectory.reuse import Program
 from agghb_optax._trajectory.stream import Stream
-from agghb_optax._trajectory.values import Inputs, Record, TrainState
+from agghb_optax._trajectory.values import Batches, Inputs, Record, TrainState
 
 CallbackFn: TypeAlias = Callable[[Snapshot], object]
 
-# The most steps that Python puts in a device's queue. Ctrl-C waits for these.
+# The most steps that Python puts in a device's queue, in one piece or in several.
+# Ctrl-C waits for these.
 _MAX_QUEUED_STEPS = 100
 
 
@@ -61,33 +62,32 @@ class Driver:
         self._progress = progress
         self._callback = callback
         self._advance_by_piece: dict[Piece, Program[scan.Carry]] = {}
-        self._queue = _Queue(_MAX_QUEUED_STEPS)
-        if stream is not None:  # Each queued step holds a batch.
-            self._queue = _Queue(min(_MAX_QUEUED_STEPS, stream.max_piece_steps))
+        max_steps = _MAX_QUEUED_STEPS if stream is None else stream.max_piece_steps
+        self._max_piece_steps = plan.mode.piece_steps(min(max_steps, _MAX_QUEUED_STEPS))
+        self._queue = _Queue(self._max_piece_steps)
         self._reported_steps = 0  # Over all groups.
 
     def run(
         self, start: TrainState, inputs: Inputs, groups: Groups | None
     ) -> Trajectory:
-        plan = self._plan
         all_groups = self._start(start, inputs, groups)
-        finish = Program(functools.partial(scan.finish, plan))
+        finish = Program(functools.partial(scan.finish, self._plan))
         # It compiles while the pieces run.
         finish.prepare(all_groups[0].carry, all_groups[0].inputs)
 
         steps_taken = self._take_pieces(all_groups)
 
-        all_stopped = all(group.has_stopped for group in all_groups)
-        is_cut_short = steps_taken < plan.num_steps and not all_stopped
-        if is_cut_short:  # The iterator failed. The result is that of a shorter run.
-            plan = dataclasses.replace(plan, num_steps=steps_taken)
-            finish = Program(functools.partial(scan.finish, plan))
-        outcomes = [self._finish(plan, finish, group) for group in all_groups]
+        error = None if self._stream is None else self._stream.error
+        if all(group.has_stopped for group in all_groups):
+            error = None  # It came from a batch that was read ahead, and never needed.
+        if error is not None:  # The result is that of a shorter run.
+            self._plan = dataclasses.replace(self._plan, num_steps=steps_taken)
+            finish = Program(functools.partial(scan.finish, self._plan))
+        outcomes = [self._finish(finish, group) for group in all_groups]
         outcome = grouping.concatenate(outcomes)
-        trajectory = make_trajectory(plan, outcome, inputs.start_step, groups)
-        if is_cut_short:
-            assert self._stream is not None and self._stream.error is not None
-            raise _with_trajectory(self._stream.error, trajectory, steps_taken)
+        trajectory = make_trajectory(self._plan, outcome, inputs.start_step, groups)
+        if error is not None:
+            raise _with_trajectory(error, trajectory, steps_taken)
         return trajectory
 
     def _start(
@@ -105,8 +105,10 @@ class Driver:
     def _take_pieces(self, all_groups: list[_Group]) -> int:
         """Advances the groups as far as they go. Returns the number of steps."""
         step = 0
-        for piece in self._pieces(all_groups):
+        for piece, streamed_batches in self._pieces_with_batches():
             for group in all_groups:
+                if streamed_batches is not None:
+                    group.inputs = group.inputs._replace(batches=streamed_batches)
                 if not group.has_stopped:
                     self._take_piece(group, piece, step)
                     self._report(group, piece, step, len(all_groups))
@@ -115,29 +117,25 @@ class Driver:
                 break
         return step
 
-    def _pieces(self, all_groups: list[_Group]) -> Iterator[Piece]:
-        """Yields the run's pieces, after giving the groups each one's new batches."""
-        if self._stream is None:
-            yield from self._cut()
-            return
-        step = 0
+    def _pieces_with_batches(self) -> Iterator[tuple[Piece, Batches | None]]:
+        """Yields the pieces, each with its streamed batches, while those last."""
         for piece in self._cut():
-            batches, count = self._stream.read(step, piece.num_steps)
-            step += count
-            for group in all_groups:
-                group.inputs = group.inputs._replace(batches=batches)
-            if count < piece.num_steps:
-                yield from pieces.first_steps(piece, count)
+            if self._stream is None:
+                yield piece, None
+                continue
+            batches, count = self._stream.read_next(piece.num_steps)
+            for part in pieces.first_steps(piece, count):  # Mostly the piece itself.
+                yield part, batches
+            if self._stream.error is not None:
                 return
-            yield piece
 
     def _cut(self) -> Iterator[Piece]:
-        """Cuts the run alike with and without ``progress``.
+        """Returns the planned pieces, which are the same with and without ``progress``.
 
         All processes of a distributed run must cut alike, and often only one reports.
         """
         plan = self._plan
-        max_steps = plan.mode.piece_steps(self._queue.capacity)
+        max_steps = self._max_piece_steps
         if self._callback is not None:
             return pieces.cut_at_records(plan.num_steps, plan.record_every, max_steps)
         max_steps = min(max_steps, progress.steps_between_reports(plan))
@@ -148,7 +146,8 @@ class Driver:
         if self._callback is None or not piece.is_recorded:
             self._advance(group, piece, step)
             return
-        # The step that makes the record also overwrites what the record is about.
+        # A record comes out of the step that updates past it, and that step overwrites
+        # the carry. So a copy is kept for the callback, and to go back to at a stop.
         train_state = _copy(group.carry.loop.train_state)
         self._advance(group, piece, step)
         index = step // self._plan.record_every
@@ -178,21 +177,23 @@ class Driver:
             jax.block_until_ready(group.carry)
             self._progress(self._reported_steps, num_groups * num_steps)
 
-    def _finish(
-        self, plan: Plan, finish: Program[scan.Ending], group: _Group
-    ) -> Outcome:
+    def _finish(self, finish: Program[scan.Ending], group: _Group) -> Outcome:
+        plan = self._plan
         loop = group.carry.loop
         inputs = group.inputs
         if self._stream is not None:
             inputs = inputs._replace(batches=self._stream.latest(plan.num_steps - 1))
         if self._callback is None:
             return Outcome(loop, finish(group.carry, inputs))
-        if group.has_stopped:  # It needs no last record.
+        if (
+            group.has_stopped
+        ):  # Its carry may differ from what `finish` is compiled for.
             conclude = Program(
                 functools.partial(scan.conclude, plan, inputs.has_minibatches)
             )
             return Outcome(loop, conclude(group.carry))
         ending = finish(group.carry, inputs)
+        # The run is over, whatever the callback says.
         last_index = plan.num_records - 1
         self._call_back(
             loop.train_state, ending.log, last_index, plan.num_steps, inputs
@@ -218,19 +219,22 @@ class Driver:
             grad_norm=record.grad_norm,
             records=record.extra,
         )
-        return bool(jax.device_get(self._callback(snapshot)))
+        answer = jax.device_get(self._callback(snapshot))
+        if answer and np.asarray(answer).dtype != bool:
+            warn(f"callback returned {answer!r}, which ends the run like True")
+        return bool(answer)
 
 
 class _Queue:
     """Counts the steps that JAX was handed, and may not have finished."""
 
     def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
+        self._capacity = capacity
         self._num_steps = 0
         self._latest_result: scan.Carry | None = None
 
     def make_room(self, num_steps: int) -> None:
-        if self._num_steps + num_steps > self.capacity:
+        if self._num_steps + num_steps > self._capacity:
             jax.block_until_ready(self._latest_result)
             self._num_steps = 0
 

@@ -19,7 +19,7 @@ from agghb_optax._trajectory import groups as grouping
 from agghb_optax._trajectory import pieces, scan
 from agghb_optax._trajectory.driver import CallbackFn, Driver
 from agghb_optax._trajectory.groups import Groups
-from agghb_optax._trajectory.modes import Traced
+from agghb_optax._trajectory.modes import Compiled
 from agghb_optax._trajectory.outcome import Outcome, make_trajectory
 from agghb_optax._trajectory.plan import DEVICE_AXIS, Plan
 from agghb_optax._trajectory.progress import ProgressFn, report_from_scan
@@ -58,6 +58,7 @@ def launch(
         if not is_inside_jit and not is_traced((start, inputs, closed_over)):
             return Driver(plan, stream, progress, callback).run(start, inputs, groups)
 
+        # A tracer that the functions close over has shown only now, in the trace.
         _refuse_host_arguments(iterator, callback)
         whole_call = functools.partial(_as_one_program, plan, progress, groups)
         if is_inside_jit:
@@ -101,7 +102,7 @@ def _trace_a_step(
     step = functools.partial(trial_step, plan)
     make_trace = jax.make_jaxpr(step, axis_env=axis_env, return_shape=True)
     trace, shapes = make_trace(start, inputs)
-    return dataclasses.replace(plan, mode=Traced(shapes)), trace.consts
+    return dataclasses.replace(plan, mode=Compiled(shapes)), trace.consts
 
 
 def _as_one_program(
@@ -112,12 +113,12 @@ def _as_one_program(
     inputs: Inputs,
 ) -> Outcome:
     """Does the whole call, with one scan over all of a group's full blocks."""
-    if isinstance(plan.mode, Traced) and plan.mesh is None:
+    if isinstance(plan.mode, Compiled) and plan.mesh is None:
         # The caller may have a mesh of its own, from jax.set_mesh or shard_map. On JAX
         # 0.7 the shapes from launch have lost it, so they are traced again. A sweep
         # with its own plan.mesh has no such caller.
         shapes = jax.eval_shape(functools.partial(trial_step, plan), start, inputs)
-        plan = dataclasses.replace(plan, mode=Traced(shapes))
+        plan = dataclasses.replace(plan, mode=Compiled(shapes))
     num_groups = 1 if groups is None else len(groups.run_numbers)
 
     def run_group(group: int | jax.Array) -> Outcome:

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import KeyPath, keystr
 
-from agghb_optax._dtypes import dtype_of
+from agghb_optax._dtypes import dtype_of, is_inexact
 from agghb_optax._trajectory.plan import Plan
 
 
@@ -33,8 +33,7 @@ def call_loss(
     part_names = ["value"]
     if model_state is not None:
         part_names.append("new_model_state")
-        # The loss gets containers of its own, since Flax NNX updates them in place.
-        keywords = {**keywords, "model_state": jax.tree.map(lambda x: x, model_state)}
+        keywords = {**keywords, "model_state": with_new_containers(model_state)}
     if plan.has_aux:
         part_names.append("aux")
 
@@ -42,6 +41,11 @@ def call_loss(
     result = LossResult(**dict(zip(part_names, parts, strict=True)))
     new_model_state = _check_model_state(model_state, result.new_model_state)
     return result._replace(new_model_state=new_model_state)
+
+
+def with_new_containers(model_state: chex.ArrayTree) -> chex.ArrayTree:
+    """Returns a tree that the user's function may update in place, as Flax NNX does."""
+    return jax.tree.map(lambda leaf: leaf, model_state)
 
 
 def _split(returned: object, part_names: list[str]) -> list[Any]:
@@ -73,6 +77,8 @@ def _check_model_state(old: chex.ArrayTree, new: chex.ArrayTree) -> chex.ArrayTr
                 f"loss must keep the shape of model_state{keystr(path)}, but it got "
                 f"{np.shape(old)} and returned {np.shape(new)}"
             )
-        return jnp.asarray(new, dtype_of(new))
+        # The start is converted to this dtype, so an integer must not round it.
+        keeps_dtype = is_inexact(old) and not is_inexact(new)
+        return jnp.asarray(new, dtype_of(old if keeps_dtype else new))
 
     return jax.tree.map_with_path(check_leaf, old, new)

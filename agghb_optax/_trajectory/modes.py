@@ -1,8 +1,8 @@
 """What is known of a step before the loop starts.
 
-A scan needs the types of its carry in advance, so a step is `Traced` to learn them.
-Under ``jax.disable_jit`` the user's functions must see no tracer, so the step stays
-`Untraced`. A scan is then a Python loop, which can do without those types.
+A scan needs the types of its carry in advance, so in the `Compiled` mode a step is
+traced to learn them. Under ``jax.disable_jit`` the user's functions must see no tracer.
+That is the `Eager` mode, where a scan is a Python loop and can do without those types.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from agghb_optax._dtypes import cast, dtype_of
 from agghb_optax._trajectory.values import Record, StepResult, TrainState
 
 
-class Traced(NamedTuple):
+class Compiled(NamedTuple):
     """The usual mode, with the shapes and dtypes of one run's first step."""
 
     shapes: StepResult
@@ -37,7 +37,7 @@ class Traced(NamedTuple):
         return wanted
 
 
-class Untraced:
+class Eager:
     """The mode under ``jax.disable_jit``."""
 
     example_record = None

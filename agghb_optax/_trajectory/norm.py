@@ -1,4 +1,4 @@
-"""The norm of a gradient, right wherever its dtype can hold the result."""
+"""A gradient's norm, without overflow or underflow in its squares."""
 
 import chex
 import jax

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, PartitionSpec
 
-from agghb_optax._trajectory.modes import Traced, Untraced
+from agghb_optax._trajectory.modes import Compiled, Eager
 
 # The names of a sweep's two axes, for collectives such as jax.lax.psum.
 DEVICE_AXIS = "agghb_runs"  # Over the devices.
@@ -48,7 +48,7 @@ class Plan:
     record: RecordFn | None
     num_steps: int
     record_every: int
-    mode: Traced | Untraced = dataclasses.field(default_factory=Untraced)
+    mode: Compiled | Eager = dataclasses.field(default_factory=Eager)
 
     is_sweep: bool = False
     start_mask: PerRunMask = SHARED

@@ -57,10 +57,11 @@ class Trajectory(NamedTuple):
         loss: The loss at those steps. With minibatches, it is that step's batch's.
         grad_norm: The gradient's Euclidean norm at those steps.
         diverged: Whether a recorded loss or norm or a final parameter is not finite,
-            or the loss ended more than ``1e6 * max(1, abs(loss[0]))`` above its start.
-            A minibatch from ``key`` or ``batches`` that the optimizer skipped does not
-            count. No step follows the last record, so its minibatch counts as skipped
-            only under ``optax.apply_if_finite``.
+            the model state holds a NaN, or the loss ended more than
+            ``1e6 * max(1, abs(loss[0]))`` above its start. An optimizer such as
+            ``optax.apply_if_finite`` can skip a minibatch whose gradient is not finite,
+            and its record then does not count. No step follows the last record, so that
+            one is excused only under ``optax.apply_if_finite`` itself.
         records: What ``record`` returned at those steps, stacked. With no ``record``,
             it is the loss's aux, or None.
     """
@@ -96,7 +97,10 @@ class Trajectory(NamedTuple):
         return jnp.where(eligible.any(), ranking[0], -1)
 
     def select(self, index: int | np.integer | Array) -> "Trajectory":
-        """Returns one run of a sweep, or of a vmapped `run`, as `run` returns it."""
+        """Returns one run of a sweep, or of a vmapped `run`, without the run axis.
+
+        A sweep's ``steps`` stay as planned, even if a tolerance stopped this run.
+        """
         self._require_sweep()
         runs = len(self.diverged)
         if not is_traced(index) and not -runs <= index < runs:  # JAX would clamp it.

@@ -38,37 +38,43 @@ def run(
     """Minimises ``loss`` for ``num_steps`` steps, in a compiled loop.
 
     It evaluates one gradient a step, and one more for the last record. The run is
-    pieces of ``lax.scan``, at most 100 steps long. A plain call returns to Python
-    after each, so Ctrl-C stops it. Under ``jit``, ``vmap`` and ``grad`` one scan
-    takes the whole run. Memory grows with the number of records, and under ``grad``
-    with the number of steps.
+    pieces of ``lax.scan``, at most 100 steps long. Under ``jit``, ``vmap`` or ``grad``
+    one scan takes the whole run. Any other call is *plain*. It returns to Python after
+    each piece, so Ctrl-C stops it. Memory grows with the number of records, and under
+    ``grad`` with the number of steps.
+
+    The loss gets and returns each part in brackets only if its argument is given::
+
+        value[, new_model_state][, aux] = loss(
+            params, *args[, key=...][, batch=...][, model_state=...]
+        )
 
     Each call traces the functions, so it sees what they read now. It compiles nothing
     if it finds a program that it has compiled before, whatever the data.
 
     Args:
-        loss: ``loss(params, *args)``, a real scalar. ``key``, ``batches``, ``has_aux``
-            and ``model_state`` add to what it gets and returns.
+        loss: The function above. Its value is a real scalar.
         params: The starting point, any pytree of arrays. At least one must be
             floating point. Integer leaves stay fixed.
         optimizer: An Optax optimizer. It is also offered ``value``, ``grad`` and
             ``value_fn``, which line searches and Polyak steps need. Bind any further
             argument yourself. ``optax.lookahead`` is refused.
         num_steps: The number of updates.
-        args: A tuple of data for ``loss`` and ``record``.
+        args: A tuple of data for ``loss`` and ``record``. It is traced, so close over
+            a static value such as a length.
         key: If given, step k calls ``loss`` with ``key=jax.random.fold_in(key, k)``.
         batches: If given, each step calls ``loss`` with its own ``batch=``. This is a
             pytree of arrays whose row i is for this call's step i, or an iterator of
-            pytrees. So ``jnp.arange(num_steps)`` tells a loss its step. The last record
-            uses the last batch again. An iterator needs a plain call. It is read
-            ahead a piece at a time, which is at most 100 batches and 16 MiB, or one
-            larger batch. A whole run takes exactly ``num_steps`` items from it.
+            pytrees. So ``start_step + jnp.arange(num_steps)`` tells a loss its step.
+            The last record uses the last batch again. An iterator needs a plain call.
+            It is read ahead a piece at a time, which is at most 100 batches and 16 MiB,
+            or one larger batch. A whole run takes exactly ``num_steps`` items from it.
+            A run that stops early discards what was read ahead.
         has_aux: Whether ``loss`` returns ``(value, aux)``, as for ``jax.grad``. The
             aux is then recorded, or passed to ``record`` as ``aux=`` if there is one.
         model_state: A pytree that the loss advances once a step, such as batch
-            statistics. ``loss`` gets ``model_state=``, and returns ``(value,
-            new_model_state)``, with the aux third if it has one. Every ``state`` that
-            the run shows is then a `RunState`.
+            statistics. It advances even if the optimizer skips that step. Every
+            ``state`` that the run shows is then a `RunState`.
         record_every: The steps between two records. The first and the last step are
             always recorded.
         record: ``record(params, state, *args)``, any pytree, evaluated at each record.
@@ -92,8 +98,8 @@ def run(
 
     Raises:
         ValueError: If an iterator ends early, or yields a batch unlike its first. The
-            steps before that are taken, and their result is the error's attribute
-            ``trajectory``. An error from the iterator itself gets that attribute too.
+            steps before that are taken. If there are any, their result is the error's
+            attribute ``trajectory``. An error from the iterator itself gets it too.
 
     Examples:
         >>> import jax.numpy as jnp

@@ -15,6 +15,11 @@ from agghb_optax._trajectory.transfers import move_to_device, unshard_first_axis
 # For each argument's name, what jax.vmap takes as that argument's in_axes.
 InAxes: TypeAlias = Mapping[str, Any]
 
+_SHARED_STATE_HINT = (
+    "If a state is given, it and params have a run axis by default. To start all runs "
+    "from one state, pass in_axes={'params': None, 'state': None}"
+)
+
 
 class Resolved(NamedTuple):
     """A sweep's arguments by name, each array with its run axis first if it has one."""
@@ -102,10 +107,12 @@ def _count_runs(name: str, mapped: list[tuple[jax.typing.ArrayLike, int]]) -> in
     if len(lengths) != 1 or 0 in lengths:
         shapes = [np.shape(array) for array, _ in mapped]
         axes = sorted({axis for _, axis in mapped})
+        hint = "A list of numbers is a pytree: pass jnp.array(it)"
+        if name in ("params", "state"):
+            hint = _SHARED_STATE_HINT
         raise ValueError(
             f"{name} must be arrays with one non-empty run axis in common, got shapes "
-            f"{shapes} for axis {' or '.join(map(str, axes))}. A list of numbers is a "
-            "pytree: pass jnp.array(it)"
+            f"{shapes} for axis {' or '.join(map(str, axes))}. {hint}"
         )
     return lengths.pop()
 
@@ -121,8 +128,7 @@ def _common_count(runs_by_name: dict[str, int]) -> int:
         if count != num_runs:
             raise ValueError(
                 f"the arrays of {name} hold {count} runs but {first_name} holds "
-                f"{num_runs}. With a state, params and state have a run axis unless "
-                "in_axes says otherwise"
+                f"{num_runs}. {_SHARED_STATE_HINT}"
             )
     return num_runs
 

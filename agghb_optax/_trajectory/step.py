@@ -10,7 +10,7 @@ import optax
 
 from agghb_optax._dtypes import dtype_of, is_inexact
 from agghb_optax._trajectory.arguments import find_nodes
-from agghb_optax._trajectory.loss_call import call_loss
+from agghb_optax._trajectory.loss_call import call_loss, with_new_containers
 from agghb_optax._trajectory.norm import norm
 from agghb_optax._trajectory.optimizer_call import call_update, make_optimizer
 from agghb_optax._trajectory.plan import Plan, map_per_run
@@ -73,9 +73,9 @@ def make_record(
     extra = evaluation.aux
     if plan.record is not None:
         keywords = {"aux": evaluation.aux} if plan.has_aux else {}
-        extra = plan.record(
-            train_state.params, train_state.state, *inputs.args, **keywords
-        )
+        model_state = with_new_containers(train_state.model_state)
+        state = train_state._replace(model_state=model_state).state
+        extra = plan.record(train_state.params, state, *inputs.args, **keywords)
     grad_norm = norm(evaluation.grad)
     return Record(evaluation.value, grad_norm, jax.tree.map(jnp.asarray, extra))
 

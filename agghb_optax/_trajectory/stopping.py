@@ -118,6 +118,9 @@ def has_diverged(log: Record, end: TrainState, has_minibatches: bool) -> jax.Arr
         first_loss = log.loss[0]
         last_loss = log.loss[-1]
     is_valid = log_is_valid & _all_finite(end.params)
+    for x in jax.tree.leaves(end.model_state):
+        if is_inexact(x):  # It may be infinite on purpose, as a least loss so far is.
+            is_valid &= ~jnp.isnan(x).any()
     return ~is_valid | _has_blown_up(first_loss, last_loss)
 
 

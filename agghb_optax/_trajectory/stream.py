@@ -29,13 +29,13 @@ class Stream:
     """The user's iterator, whose batches must all be like its first.
 
     Attributes:
-        error: Why a `read` fell short, or None.
+        error: Why `read_next` fell short, or None.
     """
 
     def __init__(
         self, iterator: Iterator[chex.ArrayTree], num_steps: int, mesh: Mesh | None
     ) -> None:
-        """Reads the first batch. No step has been taken yet, so an error is raised."""
+        """Reads the first batch. An error there is raised, as no step can be taken."""
         if num_steps == 0:
             raise ValueError(
                 "num_steps must be at least 1 if batches is an iterator, because the "
@@ -45,6 +45,7 @@ class Stream:
         self._iterator = iterator
         self._num_steps = num_steps
         self._mesh = mesh
+        self._next_step = 0
 
         leaves_with_paths, structure = jax.tree.flatten_with_path(self._next(step=0))
         self._structure: Any = structure
@@ -58,18 +59,19 @@ class Stream:
         batch_bytes = sum(leaf.nbytes for leaf in self._first)
         return max(1, _MAX_PIECE_BYTES // max(1, batch_bytes))
 
-    def read(self, first_step: int, count: int) -> tuple[Batches | None, int]:
-        """Returns these steps' batches and their number, which an error makes lower."""
-        # Each batch is copied as it comes, since the iterator may refill its arrays.
+    def read_next(self, count: int) -> tuple[Batches | None, int]:
+        """Returns the next batches and their number, which an error makes lower."""
+        first_step = self._next_step
         columns = [_empty_column(leaf, count) for leaf in self._first]
         num_read = 0
         try:
             for step in range(first_step, first_step + count):
-                for column, leaf in zip(columns, self._leaves_at(step), strict=True):
-                    column[num_read] = leaf
+                for column, leaf in zip(columns, self._next_leaves(step), strict=True):
+                    _put(column, num_read, leaf)
                 num_read += 1
         except Exception as error:
             self.error = error
+        self._next_step += num_read
         if num_read == 0:
             return None, 0
         self._latest = [column[num_read - 1] for column in columns]
@@ -80,21 +82,26 @@ class Stream:
         """Returns the latest good batch, as that of this step."""
         columns = [_empty_column(leaf, 1) for leaf in self._first]
         for column, leaf in zip(columns, self._latest, strict=True):
-            column[0] = leaf
+            _put(column, 0, leaf)
         return self._on_device(columns, step)
 
     def _next(self, step: int) -> chex.ArrayTree:
         try:
             return next(self._iterator)
         except StopIteration:
+            advice = (
+                "Lower num_steps, or chain several epochs, as in "
+                "(batch for _ in range(epochs) for batch in loader)"
+            )
+            if step == 0:
+                advice = "An earlier call may have used this iterator up"
             raise ValueError(
-                f"batches ended after {step} of {self._num_steps} steps. Lower "
-                "num_steps, or repeat the data, as with itertools.cycle"
+                f"batches ended after {step} of {self._num_steps} steps. {advice}"
             ) from None
 
-    def _leaves_at(self, step: int) -> list[Array]:
+    def _next_leaves(self, step: int) -> list[Array]:
         """Returns the leaves of the next batch, if it is like the first."""
-        if step == 0:
+        if step == 0:  # That batch has been read already.
             return self._first
         leaves, structure = jax.tree.flatten(self._next(step))
         if self._structure != structure:
@@ -141,13 +148,20 @@ def _unlike_error(step: int, name: str, found: object, first: object) -> ValueEr
 def _empty_column(example: Array, count: int) -> _Column:
     """Returns room for so many leaves like this one. JAX's own stay on their device."""
     if isinstance(example, jax.Array):
-        return [example] * count
+        return [example] * count  # Each is a placeholder.
     shape = (count, *example.shape)
     dtype = dtype_of(example)
     num_bytes = math.prod(shape) * dtype.itemsize
     memory = np.empty(num_bytes + _ALIGNMENT, np.uint8)
     offset = -memory.ctypes.data % _ALIGNMENT
     return np.ndarray(shape, dtype, memory, offset)
+
+
+def _put(column: _Column, row: int, leaf: Array) -> None:
+    """Stores a leaf. One of NumPy's is copied, since the iterator may refill it."""
+    if isinstance(column, list) and isinstance(leaf, np.ndarray):
+        leaf = leaf.copy()
+    column[row] = leaf
 
 
 @jax.jit

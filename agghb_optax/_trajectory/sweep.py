@@ -51,13 +51,15 @@ def sweep(
 
     The runs share all other arguments unless ``in_axes`` says otherwise, so they see
     the same minibatches. The arguments that are not described here are those of `run`.
+    There is no ``callback``.
 
     Args:
         make_optimizer: Builds an optimizer from one traced slice of ``hyperparams``.
         hyperparams: An array or a pytree of arrays, with one run for each index of
             the first axis. It may be None if ``in_axes`` gives the runs.
         state: The state of an earlier sweep, to continue it. ``params`` must then be
-            that sweep's too: both have the run axis.
+            that sweep's too: both have the run axis. To start all runs from one state,
+            pass ``in_axes={"params": None, "state": None}``.
         progress: As in `run`, but the steps of all groups count, so ``total`` is
             ``num_steps`` times the number of groups.
         batch_size: The most runs that a device advances at once, as one group.

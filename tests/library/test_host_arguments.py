@@ -42,9 +42,11 @@ def test_a_run_takes_exactly_its_steps_from_an_iterator(steps, every):
     assert next(counter) == steps
 
 
-def test_an_iterator_may_refill_its_array():
+@pytest.mark.parametrize("first", [np.zeros, jnp.zeros])
+def test_an_iterator_may_refill_its_array(first):
     def refilled(buffer):
-        for step in itertools.count():
+        yield first(1, "f")
+        for step in itertools.count(1):
             buffer[:] = step
             yield buffer
 
@@ -57,9 +59,9 @@ def test_large_batches_are_read_in_short_pieces(monkeypatch, size, most):
     monkeypatch.setattr(stream, "_MAX_PIECE_BYTES", 1024)
     counter, ahead = itertools.count(), []
     batches = (np.zeros(size, "f") for _ in counter)
-    read = stream.Stream.read
+    read = stream.Stream.read_next
     monkeypatch.setattr(
-        stream.Stream, "read", lambda *args: ahead.append(args[-1]) or read(*args)
+        stream.Stream, "read_next", lambda *args: ahead.append(args[-1]) or read(*args)
     )
     run(summing, 0.0, DESCENT, 1000, batches=batches)
     assert (max(ahead), sum(ahead), next(counter)) == (most, 1000, 1000)
@@ -73,7 +75,7 @@ def then(count, last):
 
 
 ENDINGS = {
-    "ends": ([], ValueError, "ended after 37 of 1000 steps.*itertools.cycle"),
+    "ends": ([], ValueError, "ended after 37 of 1000 steps.*range.epochs."),
     "fails": (OSError("disk"), OSError, "disk"),
     "shape": ([np.ones(2, "f")], ValueError, r"item 37 .* shape \(2,\).*Drop or pad"),
     "dtype": ([np.int32(1)], ValueError, "item 37 batch is int32"),
@@ -225,6 +227,11 @@ def test_progress_ends_at_its_total_after_a_stop():
     given = {"record_every": 10, "progress": lambda *counts: seen.append(counts)}
     run(jnp.square, 1.0, DESCENT, 99, callback=lambda s: s.step == 20, **given)
     assert seen == [(1, 99), (10, 99), (11, 99), (20, 99), (99, 99)]
+
+
+def test_a_callback_that_stops_the_run_by_accident_gets_a_warning():
+    with pytest.warns(UserWarning, match="returned 7, which ends the run"):
+        run(jnp.square, 1.0, DESCENT, 3, callback=lambda snapshot: len("written"))
 
 
 def test_a_callbacks_error_is_the_users_own():

@@ -154,6 +154,25 @@ def test_a_model_state_may_hold_a_key_and_change_its_dtype():
     assert (end_key, total) == (jax.random.split(jax.random.split(key)[0])[0], 1)
 
 
+def test_an_integer_from_the_loss_does_not_round_the_first_model_state():
+    loss = lambda x, model_state: (model_state + 0 * x, 1)
+    result = run(loss, 0.0, DESCENT, 1, model_state=0.5)
+    np.testing.assert_array_equal(result.loss, [0.5, 1])
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_only_a_nan_in_the_model_state_is_divergence(value):
+    result = run(lambda x, model_state: (x, value), 0.0, DESCENT, 1, model_state=0.0)
+    assert result.diverged == np.isnan(value)
+
+
+def test_a_record_cannot_change_the_model_state():
+    record = lambda x, state: counting(x, state.model)[1]["calls"]
+    result = run(counting, 3.0, DESCENT, 2, model_state={"calls": 0}, record=record)
+    np.testing.assert_array_equal(result.records, [1, 2, 3])
+    assert result.state.model == {"calls": 2}
+
+
 def test_a_batch_that_the_optimizer_skips_is_no_divergence(lenient):
     batches = np.array([1, np.nan, 1, 1])
     call = lambda optimizer: run(
@@ -278,7 +297,8 @@ def test_batches_on_an_explicit_mesh(as_iterator):
         (lambda x: x, {"batches": np.ones(2)}, "each of the 3 steps.*Lower num_steps"),
         (lambda x: x, {"batches": {"a": np.ones(())}}, r"batches\['a'\] has the shape"),
         (lambda x: x, {"batches": range(3)}, r"is a range.*iter\(batches\)"),
-        (lambda x: x, {"batches": [1.0, 2.0, 3.0]}, r"iter\(batches\)"),
+        (lambda x: x, {"batches": [np.ones(4)] * 3}, r"iter\(batches\)"),
+        (lambda x: x, {"batches": make}, "call it"),
     ],
 )
 def test_the_error_says_what_to_write(returned, given, advice):

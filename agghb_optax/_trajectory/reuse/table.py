@@ -1,4 +1,4 @@
-"""The one table in which both caches keep their programs.
+"""The one table in which compile_cache.py and trace_cache.py keep their programs.
 
 It forgets the least recently used ones. A program for the CPU can take thousands of
 memory mappings, and XLA aborts the process once Linux refuses it another. So the table
@@ -15,7 +15,7 @@ from typing import Any
 from agghb_optax._trajectory.reuse import jaxprs
 
 _MAX_PROGRAMS = 64
-_PROGRAMS_OF_ONE_CALL = 8
+_PROGRAMS_OF_ONE_CALL = 8  # At most: the start, the kinds of piece, and the finish.
 
 _lock = threading.Lock()
 
@@ -51,7 +51,7 @@ def _programs() -> collections.OrderedDict[Hashable, object]:
 def _capacity() -> int:
     share = _used_share_of_mappings()
     if share > 1 / 2:
-        return 0
+        return 0  # Even the newest program lives only as long as its call.
     if share > 1 / 4:
         return _PROGRAMS_OF_ONE_CALL
     return _MAX_PROGRAMS
