@@ -8,10 +8,10 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import loops, peers, scripts, step, sweeps, usage
+from benchmarks import loops, peers, scripts, soap, step, sweeps, usage
 from experiments.errors import InputError
 
-PARTS = ("step", "adaptive", "growth", "usage", "sweep", "loop", "script")
+PARTS = ("step", "adaptive", "soap", "growth", "usage", "sweep", "loop", "script")
 
 
 def main() -> None:
@@ -51,6 +51,7 @@ def main() -> None:
     parts: dict[str, Callable[[int], Iterator[str]]] = {
         "step": step.step_tables,
         "adaptive": step.adaptive_tables,
+        "soap": soap.soap_tables,
         "growth": step.growth_tables,
         "usage": usage.usage_tables,
         "sweep": functools.partial(

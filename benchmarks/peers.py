@@ -1,4 +1,4 @@
-"""The two PyTorch implementations of AggMo, if the `peers` extra is installed."""
+"""Two PyTorch implementations of AggMo, and one of SOAP, if the `peers` extra is installed."""
 
 import functools
 import importlib.util
@@ -72,6 +72,29 @@ def stepper(
         print(f"Not timing {package} compiled: {error!s:.200}", file=sys.stderr)
         return None
     return found
+
+
+def soap_cycle(all_grads: list[Any], weight_decay: float) -> Callable[[], None]:
+    """Returns a function that steps pytorch_optimizer's SOAP once on each gradient."""
+    import torch
+
+    all_tensors = [
+        [torch.tensor(np.asarray(grad), device=device()) for grad in grads]
+        for grads in all_grads
+    ]
+    params = [grad.clone().requires_grad_() for grad in all_tensors[0]]
+    soap = importlib.import_module("pytorch_optimizer").SOAP
+    optimizer = soap(params, lr=RATE, weight_decay=weight_decay)
+
+    def cycle() -> None:
+        for grads in all_tensors:
+            for param, grad in zip(params, grads, strict=True):
+                param.grad = grad
+            optimizer.step()
+        if device() == "cuda":
+            torch.cuda.synchronize()
+
+    return cycle
 
 
 def reset_compiler() -> None:

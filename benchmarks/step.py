@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
@@ -17,8 +16,7 @@ from benchmarks.steppers import (
     TREES,
     Stepper,
     betas,
-    donated,
-    make_step,
+    compile_step,
     random_tree,
 )
 from benchmarks.timing import interleave, ratio
@@ -142,7 +140,7 @@ def growth_tables(rounds: int) -> Iterator[str]:
     }.items():
         params = random_tree(shapes)
         compilers = {
-            label: functools.partial(_compile, optimizer, params)
+            label: functools.partial(compile_step, optimizer, params)
             for label, optimizer in (("AggHB", agghb(RATE)), ("adam", optax.adam(RATE)))
         }
         times = interleave(compilers, max(1, rounds // 3), warm=False)
@@ -153,9 +151,3 @@ def growth_tables(rounds: int) -> Iterator[str]:
             ]
         )
     yield table(["m = 3, float32", "ratio of times"], rows)
-
-
-def _compile(optimizer: optax.GradientTransformation, params: Any) -> None:
-    jax.clear_caches()
-    state = jax.eval_shape(optimizer.init, params)
-    donated(make_step(optimizer)).lower(params, state, params).compile()

@@ -40,8 +40,10 @@ def betas(m: int) -> tuple[float, ...]:
     return (0.9, 0.99, 0.0, 0.999, 0.5, 0.8, 0.95, 0.98)[:m]
 
 
-def random_tree(shapes: Shapes, dtype: str = "float32") -> list[jax.Array]:
-    rng = np.random.default_rng(0)
+def random_tree(
+    shapes: Shapes, dtype: str = "float32", seed: int = 0
+) -> list[jax.Array]:
+    rng = np.random.default_rng(seed)
     return [
         jnp.asarray(rng.standard_normal(s, np.float32) / 100, dtype) for s in shapes
     ]
@@ -57,6 +59,13 @@ def make_step(optimizer: optax.GradientTransformation) -> Step:
 
 def donated(step: Step) -> Any:
     return jax.jit(step, donate_argnums=(0, 1))
+
+
+def compile_step(optimizer: optax.GradientTransformation, params: Any) -> None:
+    """Traces and compiles a step afresh."""
+    jax.clear_caches()
+    state = jax.eval_shape(optimizer.init, params)
+    donated(make_step(optimizer)).lower(params, state, params).compile()
 
 
 class Stepper:

@@ -39,4 +39,6 @@ def interleave(
 
 def ratio(times: Mapping[str, np.ndarray], name: str, base: str) -> str:
     """The median of the rounds' ratios, or a dash for an absent contender."""
-    return f"{np.median(times[name] / times[base]):.2f}" if name in times else "–"
+    if name not in times or base not in times:
+        return "–"
+    return f"{np.median(times[name] / times[base]):.2f}"

@@ -59,7 +59,7 @@ def scale_by_agghb(stacked):
     return functools.partial(agghb_optax.scale_by_agghb, stacked=stacked)
 
 
-@pytest.fixture(params=["stacked", "unstacked", "aggadam", "aggmuon"])
+@pytest.fixture(params=["stacked", "unstacked", "aggadam", "aggmuon", "aggsoap"])
 def kind(request):
     return request.param
 
@@ -67,7 +67,7 @@ def kind(request):
 @pytest.fixture
 def alias(kind):
     """A test that asks for this, or for the next one, runs on all of our optimizers."""
-    if kind in ("aggadam", "aggmuon"):
+    if kind in ("aggadam", "aggmuon", "aggsoap"):
         return getattr(agghb_optax, kind)
     return functools.partial(agghb_optax.agghb, stacked=kind == "stacked")
 
@@ -77,6 +77,8 @@ def twins(kind, alias):
     """``twins(m)``: ours with m equal betas, and what Optax has that acts the same."""
     if kind in ("stacked", "unstacked"):
         return lambda m: (alias(0.1, (0.9,) * m), optax.sgd(0.1, 0.9))
+    if kind == "aggsoap":  # Optax has no SOAP.
+        return lambda m: (alias(0.1, (0.9,) * m), oracle.numpy_aggsoap((0.9,) * m))
     peer = oracle.uncorrected(muon=kind == "aggmuon")
     return lambda m: (alias(0.1, (0.9,) * m, power=1), peer)
 

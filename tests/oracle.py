@@ -46,16 +46,22 @@ class NumpyAggAdam:
         self.__dict__.update(locals())
         self.k, self.nu, self.buffers = 0, 0.0, [0.0] * len(betas)
 
-    def direction(self, grad):
+    def momentum(self, grad):
         share = min(self.k / self.warmup_steps, 1) if self.warmup_steps else 1
         total = norm = 0.0
+        self.betas_now = []
         for i, final in enumerate(self.betas):
             memory = 1 / (1 - final)
             beta = 1 - 1 / min(memory, 10 + (memory - 10) * share)
+            self.betas_now.append(beta)
             self.buffers[i] = beta * self.buffers[i] + grad
             total = total + (1 - beta) ** self.power * self.buffers[i]
             norm += min(memory, 10) ** (1 - self.power)
-        d, self.k = total / norm, self.k + 1
+        self.k += 1
+        return total / norm
+
+    def direction(self, grad):
+        d = self.momentum(grad)
         if self.matrix:
             # Newton-Schulz is a polynomial of the singular values.
             u, s, vh = np.linalg.svd(d, full_matrices=False)
@@ -65,6 +71,88 @@ class NumpyAggAdam:
             return 0.2 * max(d.shape) ** 0.5 * (u * s) @ vh
         self.nu = self.b2 * self.nu + (1 - self.b2) * abs(grad) ** 2
         return d / (np.sqrt(self.nu / (1 - self.b2**self.k) + self.eps_root) + self.eps)
+
+
+class NumpyAggSoap(NumpyAggAdam):
+    """One array's aggsoap. Unlike the library, it keeps its buffers unrotated."""
+
+    def __init__(self, *args, refresh_every=10, max_side=4096, **options):
+        super().__init__(*args, **options)
+        self.refresh_every, self.max_side = refresh_every, max_side
+        self.fast, self.slow, self.grams, self.bases = 0.0, 0.0, {}, {}
+
+    def rotate(self, x, back=False):
+        for axis, basis in self.bases.items():
+            matrix = basis if back else basis.conj().T
+            x = np.moveaxis(np.tensordot(matrix, x, (1, axis)), 0, axis)
+        return x
+
+    def direction(self, grad):
+        if self.k == 0 and np.ndim(grad) > 1:
+            sides = {i: n for i, n in enumerate(grad.shape) if 1 < n <= self.max_side}
+            self.bases = {axis: np.eye(n) for axis, n in sides.items()}
+            self.grams = {axis: np.zeros((n, n)) for axis, n in sides.items()}
+        taken = 0 * grad if self.bases and self.k == 0 else grad
+        momentum = self.rotate(self.momentum(taken))
+        square, n = abs(self.rotate(taken)) ** 2, max(1, self.k - bool(self.bases))
+        b = max(self.betas)
+        self.fast = 0.9 * self.fast + 0.1 * square
+        self.slow = b * self.slow + (1 - b) * square
+        nu = 0.9 * self.fast / (1 - 0.9**n) + 0.1 * self.slow / (1 - b**n)
+        rotated = momentum / (np.sqrt(nu + self.eps_root) + self.eps)
+        direction = self.rotate(rotated, back=True)
+
+        for axis, gram in self.grams.items():
+            rows = np.moveaxis(grad, axis, 0).reshape(len(gram), grad.size // len(gram))
+            new = rows @ rows.conj().T
+            if not gram.any():
+                new = new + 1e-3 * np.trace(new) * np.eye(len(new))
+            self.grams[axis] = 0.95 * gram + 0.05 * new
+        if self.bases and (self.k - 1) % self.refresh_every == 0:
+            self.refresh(b)
+        return direction
+
+    def refresh(self, b):
+        for axis, gram in self.grams.items():
+            basis, gram = self.bases[axis], gram / (np.trace(gram) or 1)
+            order = np.argsort(
+                -np.diag(basis.conj().T @ gram @ basis).real, stable=True
+            )
+            ridged = gram + 1e-7 * np.eye(len(gram))
+            self.bases[axis] = np.linalg.qr(ridged @ basis[:, order]).Q
+            self.fast, self.slow = (
+                self.fast.take(order, axis),
+                self.slow.take(order, axis),
+            )
+        has_buffer = [
+            beta != 0 or isinstance(self.betas, np.ndarray) for beta in self.betas
+        ]
+        for beta, buffer, counts in zip(
+            self.betas_now, self.buffers, has_buffer, strict=True
+        ):
+            least = counts * (1 - beta) * (1 - b) * abs(self.rotate(buffer)) ** 2
+            self.slow = np.maximum(self.slow, least)
+
+
+def numpy_aggsoap(betas, max_steps=6):
+    """`NumpyAggSoap` at 0.1 for Optax. Its state is the gradients, which it replays."""
+
+    def replay(count, *history):
+        loop = NumpyAggSoap(betas)
+        for grad in history[max_steps - int(count) :]:
+            direction = loop.direction(np.asarray(grad, float))
+        return np.asarray(-0.1 * direction, history[-1].dtype)
+
+    def init(params):
+        return np.int32(0), [optax.tree.zeros_like(params) for _ in range(max_steps)]
+
+    def update(grads, state, params=None):
+        count, history = state[0] + 1, [*state[1][1:], grads]
+        step = lambda *grads: jax.pure_callback(replay, grads[-1], count, *grads)
+        arrays = map(step, *map(jax.tree.leaves, history))
+        return jax.tree.unflatten(jax.tree.structure(grads), arrays), (count, history)
+
+    return optax.GradientTransformation(init, update)
 
 
 def uncorrected(muon):
@@ -153,5 +241,5 @@ def compilations():
 
 def buffer_counts(*counts):
     """Cases of ``(kind, m)``. Only in a stack can m pass for the length of an axis."""
-    others = [(kind, 3) for kind in ("unstacked", "aggadam", "aggmuon")]
+    others = [(kind, 3) for kind in ("unstacked", "aggadam", "aggmuon", "aggsoap")]
     return [("stacked", m) for m in counts] + others

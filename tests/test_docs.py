@@ -106,6 +106,7 @@ def test_the_reference_lists_every_public_name_and_its_docstring():
         (agghb_optax.agghb, []),
         (agghb_optax.aggadam, []),
         (agghb_optax.aggmuon, [agghb_optax.aggadam]),
+        (agghb_optax.aggsoap, [agghb_optax.aggadam]),
         (agghb_optax.run, []),
         (agghb_optax.sweep, [agghb_optax.run]),
         (agghb_optax.state_shardings, []),

@@ -11,7 +11,7 @@ PROGRAM = """
 import jax.numpy as jnp
 import numpy as np
 
-from agghb_optax import aggadam, agghb, aggmuon, power_weights, run, sweep, theory
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap, power_weights, run, sweep, theory
 
 x = jnp.ones(2)
 agghb(0.1, np.array([0, 0.9]), weights=power_weights((0, 0.9)))
@@ -20,6 +20,8 @@ agghb(0.1, stacked="no")  # wrong
 aggadam(0.1, b2=jnp.float32(0.99), weight_decay=lambda step: 0.1 * step)
 aggadam(0.1, b2=(0.9, 0.99))  # wrong
 aggmuon(0.1, weight_decay=None)  # wrong
+aggsoap(0.1, refresh_every=20, max_side=1000)
+aggsoap(0.1, b2=0.95)  # wrong
 
 result = run(jnp.sum, x, agghb(0.1), 5, tolerance=1e-3, progress=print)
 result.loss.shape

@@ -5,11 +5,13 @@ import sys
 from agghb_optax._transform.aggadam import aggadam, scale_by_aggadam
 from agghb_optax._transform.agghb import agghb, scale_by_agghb
 from agghb_optax._transform.aggmuon import aggmuon
+from agghb_optax._transform.aggsoap import aggsoap, scale_by_aggsoap
 from agghb_optax._transform.sharding import state_shardings
 from agghb_optax._transform.state import (
     AggMuonState,
     ScaleByAggAdamState,
     ScaleByAggHBState,
+    ScaleByAggSoapState,
     UnstackedAggHBState,
 )
 
@@ -17,12 +19,15 @@ __all__ = [
     "AggMuonState",
     "ScaleByAggAdamState",
     "ScaleByAggHBState",
+    "ScaleByAggSoapState",
     "UnstackedAggHBState",
     "aggadam",
     "agghb",
     "aggmuon",
+    "aggsoap",
     "scale_by_aggadam",
     "scale_by_agghb",
+    "scale_by_aggsoap",
     "state_shardings",
 ]
 

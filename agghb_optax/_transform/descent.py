@@ -1,6 +1,6 @@
 """From a direction to an update: the learning rate, and decoupled weight decay.
 
-`aggadam` and `aggmuon` end with::
+`aggadam`, `aggmuon` and `aggsoap` end with::
 
     update = -learning_rate * (direction + weight_decay * parameter)
 

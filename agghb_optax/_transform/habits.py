@@ -1,11 +1,11 @@
-"""Advice for those who call our optimizers as they would Adam or Muon."""
+"""Advice for those who call our optimizers as they would Adam, Muon or SOAP."""
 
 import functools
 import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from agghb_optax._checks import warn
+from agghb_optax._checks import is_traced, warn
 from agghb_optax._types import Vector
 
 Arguments = ParamSpec("Arguments")
@@ -41,7 +41,7 @@ _ADVICE = {
     # The rest are arguments of ours too, but not of each of our optimizers.
     **dict.fromkeys(
         ("learning_rate", "weight_decay", "mask"),
-        "use aggadam, which adds the learning rate and the weight decay",
+        "use {whole}, which adds the learning rate and the weight decay",
     ),
     **dict.fromkeys(
         (
@@ -55,16 +55,51 @@ _ADVICE = {
     ),
 }
 
+_NO_SECOND_DECAY = (
+    "leave it out. The second moment mixes a decay of 0.9 with one of the largest beta"
+)
+_ALWAYS_WIDE = "leave it out. The bases are always computed in float32 or wider"
+_SIDES = (
+    "leave it out. To merge axes into one side, write muon_weight_dimension_numbers"
+)
+
+# The same for aggsoap, with the arguments of the SOAPs for JAX and for PyTorch.
+_SOAP_ADVICE = _ADVICE | {
+    "lr": "write learning_rate",
+    "params": "leave it out. Optax passes the parameters to init and update",
+    "b2": _NO_SECOND_DECAY,
+    "adam_b2": _NO_SECOND_DECAY,
+    "shampoo_beta": "leave it out. The Gram matrices have the decay 0.95",
+    "precondition_frequency": "write refresh_every",
+    "max_precond_dim": "write max_side",
+    "max_precondition_dim": "write max_side",
+    "weight_dimension_numbers": "write muon_weight_dimension_numbers",
+    "merge_dims": _SIDES,
+    "data_format": _SIDES,
+    "precondition_1d": "leave it out. A vector gets no basis",
+    "correct_bias": "leave it out. The second moment always has its bias correction",
+    "precision": _ALWAYS_WIDE,
+    "qr_dtype": _ALWAYS_WIDE,
+    "maximize": "leave it out, and negate the loss",
+    **dict.fromkeys(
+        ("normalize_gradient", "normalize_grads"),
+        "leave it out. To bound a step, put optax.clip_by_block_rms after "
+        "scale_by_aggsoap",
+    ),
+}
+
 
 def explain_foreign_arguments(
     optimizer: Callable[Arguments, Result],
 ) -> Callable[Arguments, Result]:
-    """Makes an optimizer answer an argument of Adam or Muon with what to write instead.
+    """Makes an optimizer answer an argument of its peers with what to write instead.
 
     The optimizer could take ``**kwargs`` and check them itself, but
     ``optax.inject_hyperparams`` cannot handle such a signature.
     """
     name = optimizer.__name__
+    whole = name.removeprefix("scale_by_")
+    advice = _SOAP_ADVICE if whole == "aggsoap" else _ADVICE
     parameters = inspect.signature(optimizer).parameters
     positional = [p.name for p in parameters.values() if p.kind != p.KEYWORD_ONLY]
 
@@ -76,15 +111,30 @@ def explain_foreign_arguments(
                 "out a momentum such as b1, and name every other argument"
             )
         sentences = [
-            f"{name}() has no argument {argument!r}: {_ADVICE[argument]}"
+            f"{name}() has no argument {argument!r}: "
+            + advice[argument].format(whole=whole)
             for argument in kwargs
-            if argument in _ADVICE and argument not in parameters
+            if argument in advice and argument not in parameters
         ]
         if sentences:
             raise TypeError(". ".join(sentences))
         return optimizer(*args, **kwargs)
 
     return checked_optimizer
+
+
+def warn_of_soaps_pair(betas: Vector) -> None:
+    """Like `warn_of_adams_pair`, and also for the default of SOAP's authors."""
+    if (
+        isinstance(betas, tuple | list)
+        and not is_traced(betas)
+        and [*betas] == [0.95] * 2
+    ):
+        warn(
+            f"betas={betas!r} looks like SOAP's (b1, b2), but here each beta is the "
+            "momentum of one buffer. To move from SOAP, leave betas out"
+        )
+    warn_of_adams_pair(betas)
 
 
 def warn_of_adams_pair(betas: Vector) -> None:

@@ -1,4 +1,4 @@
-"""Which leaves `aggmuon` takes for matrices."""
+"""Which leaves count as matrices, and along which axes."""
 
 import math
 from collections.abc import Callable

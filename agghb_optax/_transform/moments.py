@@ -78,7 +78,13 @@ def require_shape(
     """Refuses a state whose entry has another shape. None stands for no array."""
     shape = getattr(entry, "shape", None)
     if shape != expected_shape:
-        raise ValueError(
-            "the state was made for other parameters or other matrices: "
-            f"{name}{keystr(path)} must have shape {expected_shape}, got {shape}"
-        )
+        raise other_matrices_error(name, path, f"shape {expected_shape}", shape)
+
+
+def other_matrices_error(
+    name: str, path: KeyPath, expected: str, found: object
+) -> ValueError:
+    return ValueError(
+        "the state was made for other parameters or other matrices: "
+        f"{name}{keystr(path)} must have {expected}, got {found}"
+    )

@@ -8,6 +8,7 @@ import optax
 from optax.contrib import MuonDimensionNumbers
 
 from agghb_optax._checks import check_count, is_traced
+from agghb_optax._transform.auto_axes import call_with_auto_axes
 from agghb_optax._transform.matrices import Matrix
 from agghb_optax._types import Scalar
 
@@ -74,16 +75,7 @@ def orthogonalise(
         return jnp.where(is_zero, 0, iterate(nonzero_array, iterations, eps))
 
     function = iterate_unless_zero if differentiable_at_zero else iterate
-
-    # On a mesh with explicit axes, JAX refuses a product whose sharding is ambiguous.
-    # So the compiler is left to choose the shardings inside the iteration.
-    sharding = jax.typeof(array).sharding
-    explicit_axes = sharding.mesh.explicit_axes
-    if explicit_axes:
-        function = jax.sharding.auto_axes(
-            function, axes=explicit_axes, out_sharding=sharding
-        )
-    return function(array, iterations, eps)
+    return call_with_auto_axes(function, array, iterations, eps, sharded_like=array)
 
 
 def _newton_schulz(

@@ -60,7 +60,7 @@ def zero_second_moment(
     return jnp.zeros_like(param, jnp.finfo(dtype).dtype)
 
 
-def average_square(nu: jax.Array, grad: jax.Array, decay: jax.Array) -> jax.Array:
+def average_square(nu: jax.Array, grad: jax.Array, decay: Scalar) -> jax.Array:
     """Returns the next second moment, in the precision of ``grad``. It is real."""
     square = jnp.real(grad * grad.conj())
     decay = cast(decay, square.dtype)

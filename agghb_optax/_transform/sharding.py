@@ -11,6 +11,7 @@ from agghb_optax._transform.boxes import Annotation, is_format, prepend_axis
 from agghb_optax._transform.state import (
     PreconditionedState,
     ScaleByAggHBState,
+    ScaleByAggSoapState,
     UnstackedAggHBState,
 )
 
@@ -27,7 +28,7 @@ def state_shardings(
 
     AggHB's buffers follow their parameter, with a buffer axis unsharded. Any other
     copy of a parameter (Adam's moments, accumulated gradients) follows it as it is.
-    The rest, such as counts and hyperparameters, is replicated.
+    The rest, such as counts, hyperparameters and SOAP's bases, is replicated.
 
     Args:
         optimizer: Any Optax optimizer: chained, wrapped, masked or plain.
@@ -75,6 +76,10 @@ def state_shardings(
                 jax.tree.map_with_path(shard_array, tree) for tree in node.momentum
             )
             others = jax.tree.map_with_path(shard_array, node._replace(momentum=()))
+            if isinstance(node, ScaleByAggSoapState):
+                # A square matrix's bases have its shape, but are no copies of it.
+                grams = jax.tree.map(lambda _: replicated, node.grams)
+                others = others._replace(grams=grams, bases=grams)
             return others._replace(momentum=momentum)
         return shard_array(path, node)
 

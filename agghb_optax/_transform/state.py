@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
+import chex
 import jax
 import optax
 
@@ -60,14 +61,41 @@ class AggMuonState(NamedTuple):
     nu: optax.Updates
 
 
+class ScaleByAggSoapState(NamedTuple):
+    """The state of `aggsoap` and of `scale_by_aggsoap`.
+
+    The momentum and the second moments are shaped like the parameters, but they are
+    coordinates in the bases.
+
+    Attributes:
+        count: The number of updates so far. Schedules are read at it.
+        momentum: As in `UnstackedAggHBState`.
+        fast_nu: The second moment with the short memory, real and at least float32.
+        slow_nu: The one with the long memory.
+        grams: For each parameter, a tuple with the Gram matrix of each side, or None
+            for a side that has no basis. The axes of a stack of matrices come first.
+        bases: Likewise each side's basis, with its vectors in the columns.
+    """
+
+    count: jax.Array  # type: ignore[assignment]  # It hides tuple.count.
+    momentum: BufferTrees
+    fast_nu: optax.Updates
+    slow_nu: optax.Updates
+    grams: chex.ArrayTree
+    bases: chex.ArrayTree
+
+
 # The states that hold a count, an unstacked momentum, and trees for a preconditioner.
-PreconditionedState: TypeAlias = ScaleByAggAdamState | AggMuonState
+PreconditionedState: TypeAlias = (
+    ScaleByAggAdamState | AggMuonState | ScaleByAggSoapState
+)
 
 # Pickles name a class by its module, so that must not depend on this file's name.
 ScaleByAggHBState.__module__ = "agghb_optax._transform"
 UnstackedAggHBState.__module__ = "agghb_optax._transform"
 ScaleByAggAdamState.__module__ = "agghb_optax._transform"
 AggMuonState.__module__ = "agghb_optax._transform"
+ScaleByAggSoapState.__module__ = "agghb_optax._transform"
 
 
 def check_state(state: object, expected_type: type) -> None:

@@ -7,7 +7,7 @@ The rule is the same::
 
 A TPU or GPU takes this step in one pass over memory, where a stack needs two. A beta
 of zero needs no array, because its buffer always equals the gradient. This layout
-serves ``agghb(stacked=False)``, `aggadam` and `aggmuon`.
+serves ``agghb(stacked=False)``, `aggadam`, `aggmuon` and `aggsoap`.
 """
 
 import dataclasses

@@ -104,8 +104,9 @@ def scale_by_soap(
 
 def _init_leaf(param: jax.Array) -> _LeafState:
     lengths = param.shape if param.ndim > 1 else ()
-    zeros = [jnp.zeros((length, length), param.dtype) for length in lengths]
-    return _LeafState(jnp.zeros_like(param), jnp.zeros_like(param), zeros, zeros)
+    grams = [jnp.zeros((length, length), param.dtype) for length in lengths]
+    bases = [jnp.zeros_like(gram) for gram in grams]  # Apart, so both can be donated.
+    return _LeafState(jnp.zeros_like(param), jnp.zeros_like(param), grams, bases)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,4 +1,4 @@
-"""What `aggadam` and `aggmuon` add to the tests that all of our optimizers share."""
+"""What the adaptive optimizers add to the tests that all of our optimizers share."""
 
 import functools
 
@@ -13,9 +13,10 @@ from flax import nnx
 from optax.contrib import MuonDimensionNumbers
 from oracle import NumpyAggAdam, descend, make_step
 
-from agghb_optax import aggadam, aggmuon, run, scale_by_aggadam, sweep
+from agghb_optax import aggadam, aggmuon, aggsoap, run, scale_by_aggadam, sweep
 
 both = pytest.mark.parametrize("alias", [aggadam, aggmuon])
+all_three = pytest.mark.parametrize("alias", [aggadam, aggmuon, aggsoap])
 RNG = np.random.default_rng(0)
 PARAMS = {"w": RNG.normal(size=(4, 6)), "b": RNG.normal(size=3)}
 
@@ -87,10 +88,10 @@ def test_bfloat16_steps_are_as_long_as_float32s(alias):
     np.testing.assert_allclose(last("bfloat16"), last("float32"), rtol=2**-8)
 
 
-@both
+@all_three
 def test_the_state_holds_no_hyperparameter_and_keeps_its_types(alias):
     first = run(bowl, PARAMS, alias(0.1, weight_decay=0.1), 3)
-    resting = alias(lambda _: 0.0, (0, 0.5, 0.8), warmup_steps=0, b2=0.9)
+    resting = alias(lambda _: 0.0, (0, 0.5, 0.8), warmup_steps=0, eps=0.1)
     again = run(bowl, first.params, resting, 3, state=first.state)
     chex.assert_trees_all_equal(again.params, first.params)
     types = lambda state: jax.tree.map(jax.typeof, state)
@@ -148,7 +149,7 @@ def test_a_schedule_through_inject_hyperparams(alias):
     chex.assert_trees_all_close(found, expected, atol=1e-5)
 
 
-@both
+@all_three
 @pytest.mark.parametrize("dtype", ["float32", "float16", "complex64"])
 def test_a_zero_gradient_gives_a_zero_step(alias, dtype):
     zeros = optax.tree.zeros_like(PARAMS, dtype)
@@ -164,7 +165,7 @@ def decayed(optimizer, params):
     return [bool(update.any()) for update in jax.tree.leaves(updates)]
 
 
-@both
+@all_three
 @pytest.mark.usefixtures("lenient")
 def test_every_form_of_mask(alias):
     by_rank = lambda tree: jax.tree.map(lambda x: x.ndim > 1, tree)
@@ -184,7 +185,7 @@ def test_every_form_of_mask(alias):
         assert decayed(alias(0.1, weight_decay=0.1, mask=mask), params) == expected
 
 
-@both
+@all_three
 def test_decay_needs_the_parameters_and_a_mask_that_fits(alias):
     def update(params, **options):
         tx = alias(0.1, weight_decay=0.1, **options)

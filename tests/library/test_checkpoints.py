@@ -68,7 +68,7 @@ def test_resuming_is_bit_exact(alias, kind, tmp_path, through, devices, spec):
     full = next(leaf for leaf in jax.tree.leaves(resumed[1]) if leaf.ndim)
     assert full.sharding.spec == P(*(None,) * (kind == "stacked"), *spec)
     found, expected = jax.device_get((train(resumed), train(halfway)))
-    if kind == "aggmuon" and devices != 4:  # Its products are summed in another order.
+    if kind in ("aggmuon", "aggsoap") and devices != 4:  # The products round anew.
         chex.assert_trees_all_close(found, expected, atol=1e-5)
     else:
         chex.assert_trees_all_equal(found, expected, strict=True)

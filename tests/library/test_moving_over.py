@@ -14,7 +14,7 @@ from flax import serialization
 from optax.contrib import MuonDimensionNumbers, muon
 from oracle import descend
 
-from agghb_optax import aggadam, agghb, aggmuon, run, scale_by_aggadam, theory
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap, run, scale_by_aggadam, theory
 
 pytestmark = pytest.mark.usefixtures("lenient")
 both = pytest.mark.parametrize("alias", [aggadam, aggmuon])
@@ -225,7 +225,7 @@ def test_adams_usual_b2_is_refused_with_the_advice_to_leave_it_out(alias):
         alias(1e-3, b2=0.95)
 
 
-@pytest.mark.parametrize("make", [agghb, aggadam, aggmuon])
+@pytest.mark.parametrize("make", [agghb, aggadam, aggmuon, aggsoap])
 def test_float16_buffers_get_a_warning(make):
     with pytest.warns(UserWarning, match="float16 overflows above 65504") as seen:
         make(0.1, accumulator_dtype="float16")

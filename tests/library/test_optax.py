@@ -11,7 +11,7 @@ import optax
 import pytest
 from oracle import compilations, descend, make_step, numpy_iterates
 
-from agghb_optax import scale_by_aggadam, scale_by_agghb
+from agghb_optax import scale_by_aggadam, scale_by_agghb, scale_by_aggsoap
 
 BETAS, WEIGHTS = (0.0, 0.5, 0.9), (1.0, 2.0, 0.5)
 PARAMS = {
@@ -122,7 +122,8 @@ def test_tree_map_params_reaches_the_buffers_only(alias):
 
 @pytest.mark.parametrize("whole", [True, False])
 def test_ignores_unknown_keywords_and_inits_abstractly(kind, alias, whole):
-    part = scale_by_aggadam() if "agg" in kind else scale_by_agghb(**alias.keywords)
+    scale_by = scale_by_aggsoap if kind == "aggsoap" else scale_by_aggadam
+    part = scale_by() if "agg" in kind else scale_by_agghb(**alias.keywords)
     optimizer = alias(0.1) if whole else part
     state = optimizer.init(PARAMS)
     found = optimizer.update(PARAMS, state, PARAMS, unheard_of=1)

@@ -19,7 +19,7 @@ from jax import P
 from jax.sharding import AxisType, NamedSharding
 from oracle import COLLECTIVE, buffer_counts, descend, make_step
 
-from agghb_optax import aggadam, agghb, aggmuon, run, state_shardings
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap, run, state_shardings
 
 pytestmark = pytest.mark.cpu
 PARAMS = {"w": np.tri(8, 4, dtype="f") + 1, "b": np.ones(4, "f")}
@@ -57,11 +57,11 @@ def test_buffers_follow_their_parameter(kind, alias, mesh, m, current):
         assert_buffers_follow(state, mesh)
         step = jax.jit(make_step(optimizer))
         text = step.lower(params, state, params).compile().as_text()
-        assert bool(COLLECTIVE.search(text)) == (kind == "aggmuon")
+        assert bool(COLLECTIVE.search(text)) == (kind in ("aggmuon", "aggsoap"))
         for call in (step, make_step(optimizer)):
             found = call(params, state, params)
             assert_buffers_follow(found[1], mesh)
-            tol = 1e-5 if kind == "aggmuon" else 1e-6
+            tol = 1e-5 if kind in ("aggmuon", "aggsoap") else 1e-6
             chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=tol)
 
 
@@ -95,7 +95,7 @@ def test_run_keeps_the_sharding(alias, mesh):
 
 
 def test_shard_map(kind, alias, mesh):
-    if kind == "aggmuon":  # Each shard would be orthogonalised by itself.
+    if kind in ("aggmuon", "aggsoap"):  # Each shard would count as a whole matrix.
         alias = functools.partial(alias, muon_weight_dimension_numbers=lambda _: None)
     optimizer = alias(optax.constant_schedule(0.1))
 
@@ -158,7 +158,7 @@ def test_state_shardings_takes_a_prefix_and_refuses_another_tree(agghb, stacked)
 
 
 @pytest.mark.parametrize(
-    "optimizer", [agghb(0.1, stacked=False), aggadam(0.1), aggmuon(0.1)]
+    "optimizer", [agghb(0.1, stacked=False), aggadam(0.1), aggmuon(0.1), aggsoap(0.1)]
 )
 def test_state_shardings_takes_no_buffer_index_for_a_parameters(optimizer):
     params, specs = [np.ones(4), [np.ones(4)]], [P("x"), [P("y")]]

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracle import NumpyAggAdam, NumpyAggHB, descend, make_step, rows
+from oracle import NumpyAggAdam, NumpyAggHB, NumpyAggSoap, descend, make_step, rows
 
-from agghb_optax import aggadam, agghb, aggmuon, run
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap, run
 
+ADAPTIVE = aggadam, aggmuon, aggsoap
 TOLERANCE = {
     "bfloat16": 1e-2,
     "float16": 2e-3,
@@ -47,7 +48,7 @@ def random_tree(rng, depth):
 
 def first_step(alias):
     """The size of the first step on a gradient of 1, at a rate of 1."""
-    return NumpyAggAdam().direction(1.0) if alias in (aggadam, aggmuon) else 1
+    return NumpyAggAdam().direction(1.0) if alias in ADAPTIVE else 1
 
 
 @pytest.mark.parametrize(
@@ -61,14 +62,18 @@ def test_random_trees_match_numpy(alias, x64, seed):
     if alias in (aggadam, aggmuon):
         options = {"power": weights[0], "warmup_steps": 2, "b2": 0.999}
         optimizer = alias(0.1, betas, **options)
+    elif alias is aggsoap:
+        options = {"power": weights[0], "warmup_steps": 2, "refresh_every": 2}
+        optimizer = alias(0.1, betas, **options)
     else:
         optimizer = alias(0.1, betas, weights=weights)
 
     def numpy_loop(param):
-        if alias not in (aggadam, aggmuon):
+        if alias not in ADAPTIVE:
             return NumpyAggHB(0.1, betas, weights).update
         matrix = alias is aggmuon and param.shape == (4, 5)
-        loop = NumpyAggAdam(betas, **options, matrix=matrix)
+        rule = NumpyAggSoap if alias is aggsoap else NumpyAggAdam
+        loop = rule(betas, **options, matrix=matrix)
         return lambda grad: -0.1 * loop.direction(grad)
 
     update = jax.jit(optimizer.update) if seed % 2 else optimizer.update
@@ -83,7 +88,7 @@ def test_random_trees_match_numpy(alias, x64, seed):
             *map(jax.tree.leaves, (updates, grads)), loops, strict=True
         ):
             expected, tol = loop(np.asarray(g, complex)), TOLERANCE[g.dtype.name]
-            if alias is aggmuon and g.shape == (4, 5):  # The iteration adds rounding.
+            if alias in (aggmuon, aggsoap) and g.shape == (4, 5):  # Products round.
                 tol = max(tol, 100 * np.finfo(np.result_type("f", g.dtype)).eps)
                 if optax.__version__ == "0.2.6" and jnp.iscomplexobj(g):
                     continue  # test_adaptive.py has that case.
@@ -167,10 +172,10 @@ def test_accumulator_dtype(alias, x64, param, requested, expected):
     updates, new_state = optimizer.update(grads, state)
     assert rows(state)[0].dtype == rows(new_state)[0].dtype == expected
     expected, tol = -0.5 * np.asarray(grads, complex), 1e-6
-    if alias in (aggadam, aggmuon):
+    if alias in ADAPTIVE:
         expected *= first_step(alias) / abs(2 * expected)
         tol = max(tol, TOLERANCE[param])
-        assert new_state.nu.dtype in ("float32", "float64")
+        assert new_state[2].dtype in ("float32", "float64")
     np.testing.assert_allclose(np.asarray(updates, complex), expected, tol)
     assert updates.dtype == param
 
@@ -250,7 +255,7 @@ def test_state_of_another_optimizer_is_refused(agghb, scale_by_agghb):
     ],
 )
 def test_only_float16_gives_way_to_wider_parameters(alias, x64, grad, param, expected):
-    adaptive = alias in (aggadam, aggmuon)
+    adaptive = alias in ADAPTIVE
     optimizer = alias(2.0**-28, (0,), eps=0) if adaptive else alias(2.0**-14)
     grads = {"w": jnp.full(2, 2.0**-14, grad)}
     params = param and {"w": jnp.zeros(2, param), "activation": jnp.tanh}

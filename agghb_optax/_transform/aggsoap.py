@@ -1,0 +1,316 @@
+"""`aggsoap`: SOAP with the aggregated momentum of `aggadam`.
+
+A parameter's gradient is rotated into the bases of bases.py. There it takes the
+momentum of warmup.py, and is divided by its RMS. It is rotated back for the descent of
+descent.py. That step is in soap_step.py. This file has the tree of parameters, and then
+the two public functions.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.tree_util import KeyPath
+
+from agghb_optax._checks import check_count, is_traced
+from agghb_optax._dtypes import cast, is_inexact, working_dtype
+from agghb_optax._transform import bases, habits, leaves, rms, trees, unstacked
+from agghb_optax._transform.defaults import Default, value_of
+from agghb_optax._transform.descent import (
+    DescentOptions,
+    Mask,
+    check_descent,
+    descents_at,
+)
+from agghb_optax._transform.matrices import DimensionNumbers
+from agghb_optax._transform.moments import (
+    init_state,
+    next_state,
+    other_matrices_error,
+    require_shape,
+    split_state,
+)
+from agghb_optax._transform.sides import Sides, find_sides
+from agghb_optax._transform.soap_refresh import refresh_if_due
+from agghb_optax._transform.soap_step import (
+    Moments,
+    coefficients_at,
+    soap_step,
+)
+from agghb_optax._transform.state import ScaleByAggSoapState, check_state
+from agghb_optax._transform.warmup import Warmup, check_warmup
+from agghb_optax._types import Scalar, ScalarOrSchedule, Vector
+
+
+class _Options(NamedTuple):
+    """The arguments of `scale_by_aggsoap`, checked.
+
+    Attributes:
+        max_side: Only ``init`` reads and checks it. After that, the state shows which
+            sides have a basis, so ``optax.inject_hyperparams`` may trace this number.
+    """
+
+    warmup: Warmup
+    epsilons: rms.Epsilons
+    layout: unstacked.UnstackedLayout
+    dimension_numbers: DimensionNumbers | None
+    refresh_every: Scalar
+    max_side: Scalar
+
+
+def _init(options: _Options, params: optax.Params) -> ScaleByAggSoapState:
+    """Returns a state in which each basis is the identity, and all else is zero."""
+    accumulator_dtype = options.layout.accumulator_dtype
+    max_side = check_count("max_side", options.max_side, minimum=0)
+    sides_of = find_sides(params, options.dimension_numbers)
+
+    def zero_nu(path: KeyPath, param: jax.Array) -> jax.Array:
+        return rms.zero_second_moment(param, accumulator_dtype)
+
+    def zero_grams(path: KeyPath, param: jax.Array) -> bases.PerSide:
+        if not is_inexact(param) or not sides_of[path].axes_by_side:
+            return ()
+        buffer = leaves.zero_buffer(param, accumulator_dtype)
+        # Unlike jnp.zeros, a sum is replicated over the parameter's own devices.
+        zero = cast(buffer.sum(), working_dtype(param, buffer))
+        return tuple(
+            jnp.broadcast_to(zero, shape) if 1 < shape[-1] <= max_side else None
+            for shape in sides_of[path].basis_shapes
+        )
+
+    def identities(path: KeyPath, param: jax.Array) -> bases.PerSide:
+        return jax.tree.map(
+            lambda x: x + bases.identity_like(x), zero_grams(path, param)
+        )
+
+    state = init_state(
+        ScaleByAggSoapState,
+        options.layout,
+        params,
+        fast_nu=zero_nu,
+        slow_nu=zero_nu,
+        grams=zero_grams,
+        bases=identities,
+    )
+    if not jax.tree.leaves(params):
+        # optax.tree_map_params passes such a tree, to learn which fields are shaped
+        # like the parameters. An array tells it that these two are not.
+        return state._replace(grams=jnp.zeros(()), bases=jnp.zeros(()))
+    return state
+
+
+def _transformation(
+    options: _Options, descent_options: DescentOptions | None
+) -> optax.GradientTransformationExtraArgs:
+    """Returns `aggsoap`, or with no ``descent_options`` `scale_by_aggsoap`."""
+
+    def init(params: optax.Params) -> ScaleByAggSoapState:
+        return _init(options, params)
+
+    def update(
+        updates: optax.Updates,
+        state: ScaleByAggSoapState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, ScaleByAggSoapState]:
+        check_state(state, ScaleByAggSoapState)
+        grads = updates
+        if not jax.tree.leaves(grads):
+            return grads, state._replace(count=optax.safe_increment(state.count))
+        sides_of = find_sides(grads, options.dimension_numbers)
+        with_bases, without_bases = (
+            coefficients_at(options.warmup, options.epsilons, state.count, has_bases)
+            for has_bases in (True, False)
+        )
+        descent_of = descents_at(descent_options, state.count, grads)
+        paths_to_refresh = []  # A leaf that takes no step keeps its state as it is.
+
+        def step(leaf: leaves.Leaf, moments: Moments) -> tuple[jax.Array, Moments]:
+            sides = sides_of[leaf.path]
+            _require_fit(leaf.path, sides, moments)
+            coefficients = without_bases
+            if jax.tree.leaves(moments.bases):
+                coefficients = with_bases
+                paths_to_refresh.append(leaf.path)
+            descent = descent_of(leaf)
+            return soap_step(
+                sides, coefficients, descent, moments, leaf.grad, leaf.update_dtype
+            )
+
+        all_moments = split_state(state, Moments, options.layout, grads)
+        updates, all_moments = leaves.map_trainable(step, grads, params, all_moments)
+
+        moments_of = dict(zip(trees.by_path(grads), all_moments, strict=True))
+        if paths_to_refresh:
+            refreshed = refresh_if_due(
+                tuple(sides_of[path] for path in paths_to_refresh),
+                with_bases,
+                [moments_of[path] for path in paths_to_refresh],
+                is_due=state.count % cast(options.refresh_every, jnp.int32) == 0,
+            )
+            moments_of.update(zip(paths_to_refresh, refreshed, strict=True))
+        return updates, next_state(state, options.layout, list(moments_of.values()))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _require_fit(path: KeyPath, sides: Sides, moments: Moments) -> None:
+    """Refuses moments that were made for another shape, or for other sides."""
+    require_shape("fast_nu", path, moments.fast_nu, sides.shape)
+    if len(moments.bases) != len(sides.basis_shapes):
+        raise other_matrices_error(
+            "bases", path, f"{len(sides.basis_shapes)} sides", len(moments.bases)
+        )
+    for basis, shape in zip(moments.bases, sides.basis_shapes, strict=True):
+        if basis is not None:
+            require_shape("bases", path, basis, shape)
+
+
+# The public functions
+
+
+@habits.explain_foreign_arguments
+def scale_by_aggsoap(
+    betas: Vector = (0.0, 0.9, 0.99),
+    *,
+    power: Scalar = 0.25,
+    warmup_steps: Scalar = 600,
+    eps: Scalar = 1e-8,
+    eps_root: Scalar | Default = Default(0.0),
+    accumulator_dtype: jax.typing.DTypeLike | None = None,
+    muon_weight_dimension_numbers: DimensionNumbers | None = None,
+    refresh_every: Scalar | Default = Default(10),
+    max_side: Scalar | Default = Default(4096),
+) -> optax.GradientTransformationExtraArgs:
+    """Replaces the gradient by the aggregated momentum over its RMS, in SOAP's bases.
+
+    This is `aggsoap` without the learning rate, its minus sign and the weight decay.
+    The arguments are described there.
+
+    Examples:
+        >>> state = scale_by_aggsoap(max_side=100).init(jnp.zeros((5000, 8)))
+        >>> print(jax.tree.map(jnp.shape, state.bases))
+        (None, (8, 8))
+    """
+    options = _check_options(
+        betas,
+        power,
+        warmup_steps,
+        eps,
+        eps_root,
+        accumulator_dtype,
+        muon_weight_dimension_numbers,
+        refresh_every,
+        max_side,
+    )
+    return _transformation(options, descent_options=None)
+
+
+@habits.explain_foreign_arguments
+def aggsoap(
+    learning_rate: optax.ScalarOrSchedule,
+    betas: Vector = (0.0, 0.9, 0.99),
+    *,
+    power: Scalar = 0.25,
+    warmup_steps: Scalar = 600,
+    eps: Scalar = 1e-8,
+    eps_root: Scalar | Default = Default(0.0),
+    weight_decay: ScalarOrSchedule = 0.0,
+    mask: Mask | None = None,
+    accumulator_dtype: jax.typing.DTypeLike | None = None,
+    muon_weight_dimension_numbers: DimensionNumbers | None = None,
+    refresh_every: Scalar | Default = Default(10),
+    max_side: Scalar | Default = Default(4096),
+) -> optax.GradientTransformationExtraArgs:
+    """SOAP with the momentum of `aggadam`.
+
+    SOAP is Adam in the eigenbases of the gradient's Gram matrices. For a matrix with
+    the gradient G and the orthogonal bases P and Q, a step is::
+
+        H         = P.T @ G @ Q
+        momentum  = that of aggadam, of H
+        fast      = 0.9 * fast + 0.1 * abs(H)**2
+        slow      = max(betas) * slow + (1 - max(betas)) * abs(H)**2
+        nu        = 0.9 * fast + 0.1 * slow, each with Adam's bias correction
+        direction = P @ (momentum / (sqrt(nu + eps_root) + eps)) @ Q.T
+        update    = -learning_rate * (direction + weight_decay * parameter)
+
+    So there is no ``b2`` to choose, and once a gradient stops, the step fades for any
+    betas. A vector takes the same step with no bases.
+
+    The bases start as the identity. A matrix's first gradient only refreshes them, so
+    its first direction is zero. A refresh is one step of subspace iteration towards the
+    eigenvectors of ``G @ G.T`` and ``G.T @ G``, which are averaged with a decay of
+    0.95. The moments are carried over to the new bases. All products have full float32
+    precision or more.
+
+    An m × n matrix has a state of ``4 * m * n + 2 * m**2 + 2 * n**2`` numbers, less the
+    term of a side that has no basis. The Gram matrices and the bases are replicated on
+    a mesh. Inside ``shard_map`` each shard counts as a whole matrix. The arguments that
+    are not described here are those of `aggadam`.
+
+    Args:
+        muon_weight_dimension_numbers: The matrices and their axes, as for `aggmuon`.
+            Each matrix of a stack gets its own bases, and a leaf that is no matrix gets
+            none. By default, every axis of a leaf with two or more gets a basis. That
+            suits dense layers and convolutions in any layout, but not scanned layers.
+        refresh_every: The steps between two refreshes of the bases.
+        max_side: The length of the longest side that gets a basis. A longer one, such
+            as a vocabulary, stays unrotated. ``init`` reads it, and the state keeps it.
+
+    Returns:
+        An Optax transformation whose state is a `ScaleByAggSoapState`.
+
+    Examples:
+        >>> from agghb_optax import run
+        >>> mixing = jnp.tri(4)
+        >>> loss = lambda w: jnp.sum((mixing @ w - jnp.eye(4)) ** 2)
+        >>> optimizer = aggsoap(optax.cosine_decay_schedule(0.1, 300))
+        >>> print(run(loss, jnp.zeros((4, 4)), optimizer, 300).loss[-1] < 1e-4)
+        True
+
+    References:
+        Vyas et al., SOAP: Improving and Stabilizing Shampoo using Adam,
+        https://arxiv.org/abs/2409.11321
+    """
+    options = _check_options(
+        betas,
+        power,
+        warmup_steps,
+        eps,
+        eps_root,
+        accumulator_dtype,
+        muon_weight_dimension_numbers,
+        refresh_every,
+        max_side,
+    )
+    return _transformation(options, check_descent(learning_rate, weight_decay, mask))
+
+
+def _check_options(
+    betas: Vector,
+    power: Scalar,
+    warmup_steps: Scalar,
+    eps: Scalar,
+    eps_root: Scalar | Default,
+    accumulator_dtype: jax.typing.DTypeLike | None,
+    muon_weight_dimension_numbers: DimensionNumbers | None,
+    refresh_every: Scalar | Default,
+    max_side: Scalar | Default,
+) -> _Options:
+    options = _Options(
+        warmup=check_warmup(betas, power, warmup_steps),
+        epsilons=rms.check_epsilons(eps, eps_root),
+        layout=unstacked.layout_for(betas, accumulator_dtype),
+        dimension_numbers=muon_weight_dimension_numbers,
+        refresh_every=_check_count_or_traced("refresh_every", refresh_every, minimum=1),
+        max_side=_check_count_or_traced("max_side", max_side, minimum=0),
+    )
+    habits.warn_of_soaps_pair(betas)
+    return options
+
+
+def _check_count_or_traced(name: str, value: Scalar | Default, minimum: int) -> Scalar:
+    count = value_of(value)
+    return count if is_traced(count) else check_count(name, count, minimum)
