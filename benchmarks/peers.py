@@ -1,4 +1,4 @@
-"""Two PyTorch implementations of AggMo, and one of SOAP, if the `peers` extra is installed."""
+"""PyTorch's implementations of AggMo and SOAP, if the `peers` extra is installed."""
 
 import functools
 import importlib.util

@@ -10,7 +10,7 @@ import optax
 from agghb_optax import aggmuon, aggsoap
 from benchmarks import peers
 from benchmarks.steppers import RATE, Shapes, Stepper, compile_step, random_tree
-from benchmarks.timing import interleave, ratio
+from benchmarks.timing import Contender, interleave, ratio
 from experiments.compare.soap import scale_by_soap
 from experiments.results.output import table
 
@@ -53,7 +53,7 @@ def _step_cells(shapes: Shapes, rounds: int) -> list[str]:
         ),
         "aggmuon": aggmuon(RATE, weight_decay=_DECAY),
     }
-    cycles = {
+    cycles: dict[str, Contender] = {
         name: functools.partial(_cycle, Stepper(optimizer, all_grads[0]), all_grads)
         for name, optimizer in optimizers.items()
     }

@@ -11,7 +11,8 @@ PROGRAM = """
 import jax.numpy as jnp
 import numpy as np
 
-from agghb_optax import aggadam, agghb, aggmuon, aggsoap, power_weights, run, sweep, theory
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap
+from agghb_optax import power_weights, run, sweep, theory
 
 x = jnp.ones(2)
 agghb(0.1, np.array([0, 0.9]), weights=power_weights((0, 0.9)))

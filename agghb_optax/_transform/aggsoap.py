@@ -80,9 +80,7 @@ def _init(options: _Options, params: optax.Params) -> ScaleByAggSoapState:
         )
 
     def identities(path: KeyPath, param: jax.Array) -> bases.PerSide:
-        return jax.tree.map(
-            lambda x: x + bases.identity_like(x), zero_grams(path, param)
-        )
+        return jax.tree.map(bases.identity_like, zero_grams(path, param))
 
     state = init_state(
         ScaleByAggSoapState,
@@ -266,7 +264,7 @@ def aggsoap(
         >>> from agghb_optax import run
         >>> mixing = jnp.tri(4)
         >>> loss = lambda w: jnp.sum((mixing @ w - jnp.eye(4)) ** 2)
-        >>> optimizer = aggsoap(optax.cosine_decay_schedule(0.1, 300))
+        >>> optimizer = aggsoap(lambda step: 0.1 * (1 - step.astype(float) / 300))
         >>> print(run(loss, jnp.zeros((4, 4)), optimizer, 300).loss[-1] < 1e-4)
         True
 

@@ -107,7 +107,8 @@ def reorder(array: jax.Array, order: jax.Array, axis: int) -> jax.Array:
 
 
 def identity_like(square: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(jnp.eye(square.shape[-1], dtype=square.dtype), square.shape)
+    """Returns an identity for each matrix of a stack, on the stack's devices."""
+    return jnp.triu(jnp.tril(jnp.ones_like(square)))
 
 
 def _trace(square: jax.Array) -> jax.Array:

@@ -58,12 +58,12 @@ def _refresh(
     all_sides: tuple[Sides, ...], coefficients: Coefficients, all_moments: list[Moments]
 ) -> list[Moments]:
     """Takes one step of subspace iteration on each basis."""
-    all_images, all_moments = zip(*map(_sort, all_sides, all_moments), strict=True)
+    all_images, all_sorted = zip(*map(_sort, all_sides, all_moments), strict=True)
     all_bases = bases.orthonormalise(list(all_images))
     return [
         _carry_over(sides, coefficients, moments, new_bases)
         for sides, moments, new_bases in zip(
-            all_sides, all_moments, all_bases, strict=True
+            all_sides, all_sorted, all_bases, strict=True
         )
     ]
 

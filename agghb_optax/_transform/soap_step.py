@@ -98,8 +98,10 @@ def _precondition(
 ) -> tuple[jax.Array, Moments]:
     """Returns the direction and the new moments."""
     rotated_grad = sides.restore(bases.rotate(sides.arrange(grad), moments.bases))
+    # Unlike plain zeros, these tell the compiler to shard the moments as the gradient.
+    zeros = 0 * grad
     rotated_grad = jnp.where(
-        coefficients.takes_gradient, cast(rotated_grad, grad.dtype), 0
+        coefficients.takes_gradient, cast(rotated_grad, grad.dtype), zeros
     )
     momentum, buffers = coefficients.momentum_rule.advance(
         moments.buffers, rotated_grad

@@ -49,7 +49,6 @@ def test_resuming_is_bit_exact(alias, kind, tmp_path, through, devices, spec):
     optimizer = alias(optax.linear_schedule(0.1, 0.01, 8))
     values = np.random.default_rng(0).normal(size=(8, 4))
     params = {"full": jnp.asarray(values), "half": jnp.asarray(values, "bfloat16")}
-    step = jax.jit(make_step(optimizer))
 
     def fresh(count, spec):
         sharding = jax.NamedSharding(
@@ -59,6 +58,8 @@ def test_resuming_is_bit_exact(alias, kind, tmp_path, through, devices, spec):
         return jax.device_put((params, optimizer.init(params)), shardings)
 
     def train(carry):
+        shardings = jax.tree.map(lambda x: x.sharding, carry)
+        step = jax.jit(make_step(optimizer), out_shardings=shardings)
         for _ in range(4):
             carry = step(*carry, carry[0])
         return carry

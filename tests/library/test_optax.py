@@ -113,11 +113,14 @@ def test_scheduled_betas_are_used_at_their_step(agghb):
     assert x == -(1 + 1.25 + (0.5 * 1.25 + 1))
 
 
-def test_tree_map_params_reaches_the_buffers_only(alias):
+def test_tree_map_params_reaches_the_buffers_only(kind, alias):
     optimizer = alias(optax.constant_schedule(0.1))
     _, state = descend(optimizer, PARAMS)
     reset = optax.tree_map_params(optimizer, jnp.zeros_like, state)
-    chex.assert_trees_all_equal(reset, optax.tree.set(optimizer.init(PARAMS), count=5))
+    expected = optax.tree.set(optimizer.init(PARAMS), count=5)
+    if kind == "aggsoap":
+        expected = expected._replace(grams=state.grams, bases=state.bases)
+    chex.assert_trees_all_equal(reset, expected)
 
 
 @pytest.mark.parametrize("whole", [True, False])
