@@ -7,7 +7,6 @@ has one more of each for every side. For complex numbers, each transpose conjuga
 The arrays here are arranged by `Sides.arrange`: a stack's axes, and then the sides.
 """
 
-import collections
 import string
 from typing import TypeAlias
 
@@ -69,7 +68,7 @@ def average_grams(grams: PerSide, grad: jax.Array) -> PerSide:
 
 
 def multiply_and_sort(gram: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Starts a step of subspace iteration, which `orthonormalise` completes.
+    """Starts a step of subspace iteration, which a QR decomposition completes.
 
     Returns the basis times the Gram matrix, with its columns sorted by their estimated
     eigenvalues. Also returns that order.
@@ -80,23 +79,6 @@ def multiply_and_sort(gram: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax
     eigenvalues = jnp.real(jnp.sum(basis.conj() * image, axis=-2))
     order = jnp.argsort(eigenvalues, descending=True)
     return reorder(image + _LASTING_RIDGE * basis, order, axis=-1), order
-
-
-def orthonormalise(images: list[PerSide]) -> list[PerSide]:
-    """Returns the Q of each matrix's QR decomposition.
-
-    Matrices of one shape share a call. An accelerator then takes them in parallel, and
-    on a CPU the threads of several calls do not hinder each other.
-    """
-    matrices, structure = jax.tree.flatten(images)
-    indices_by_type = collections.defaultdict(list)
-    for index, matrix in enumerate(matrices):
-        indices_by_type[matrix.shape, matrix.dtype].append(index)
-    for indices in indices_by_type.values():
-        stacked = jnp.stack([matrices[index] for index in indices])
-        for index, basis in zip(indices, jnp.linalg.qr(stacked).Q, strict=True):
-            matrices[index] = basis
-    return jax.tree.unflatten(structure, matrices)
 
 
 def reorder(array: jax.Array, order: jax.Array, axis: int) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from agghb_optax._dtypes import cast
 from agghb_optax._transform import bases
 from agghb_optax._transform.auto_axes import call_with_auto_axes
+from agghb_optax._transform.qr import q_factors
 from agghb_optax._transform.sides import Sides
 from agghb_optax._transform.soap_step import Coefficients, Moments
 from agghb_optax._transform.unstacked import Buffers
@@ -59,7 +60,7 @@ def _refresh(
 ) -> list[Moments]:
     """Takes one step of subspace iteration on each basis."""
     all_images, all_sorted = zip(*map(_sort, all_sides, all_moments), strict=True)
-    all_bases = bases.orthonormalise(list(all_images))
+    all_bases = q_factors(all_images)
     return [
         _carry_over(sides, coefficients, moments, new_bases)
         for sides, moments, new_bases in zip(
