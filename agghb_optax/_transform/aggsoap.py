@@ -244,9 +244,9 @@ def aggsoap(
     precision or more.
 
     An m × n matrix has a state of ``4 * m * n + 2 * m**2 + 2 * n**2`` numbers, less the
-    term of a side that has no basis. The Gram matrices and the bases are replicated on
-    a mesh. Inside ``shard_map`` each shard counts as a whole matrix. The arguments that
-    are not described here are those of `aggadam`.
+    term of a side that has no basis. On a mesh, ``init`` and `state_shardings`
+    replicate the Gram matrices and the bases. Inside ``shard_map`` each shard counts as
+    a whole matrix. The arguments that are not described here are those of `aggadam`.
 
     Args:
         muon_weight_dimension_numbers: The matrices and their axes, as for `aggmuon`.

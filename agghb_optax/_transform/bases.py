@@ -7,7 +7,6 @@ has one more of each for every side. For complex numbers, each transpose conjuga
 The arrays here are arranged by `Sides.arrange`: a stack's axes, and then the sides.
 """
 
-import string
 from typing import TypeAlias
 
 import jax
@@ -38,8 +37,7 @@ def rotate(array: jax.Array, bases: PerSide) -> jax.Array:
     """Returns the array's coordinates in the bases."""
     for side, basis in enumerate(bases):
         if basis is not None:
-            old, new = _subscripts(len(bases), side)
-            array = _einsum(f"...YZ,{old}->{new}", basis.conj(), array)
+            array = _multiply_side(basis.conj().mT, array, side)
     return array
 
 
@@ -47,8 +45,7 @@ def rotate_back(array: jax.Array, bases: PerSide) -> jax.Array:
     """Undoes `rotate`."""
     for side, basis in enumerate(bases):
         if basis is not None:
-            old, new = _subscripts(len(bases), side)
-            array = _einsum(f"...ZY,{old}->{new}", basis, array)
+            array = _multiply_side(basis, array, side)
     return array
 
 
@@ -56,8 +53,7 @@ def average_grams(grams: PerSide, grad: jax.Array) -> PerSide:
     """Returns the Gram matrices with this gradient averaged in."""
 
     def average(side: int, gram: jax.Array) -> jax.Array:
-        rows, columns = _subscripts(len(grams), side)
-        new_gram = _einsum(f"{rows},{columns}->...YZ", grad, grad.conj())
+        new_gram = _gram(grad, len(grams), side)
         ridge = jnp.where(_trace(gram) == 0, _FIRST_RIDGE * _trace(new_gram), 0)
         new_gram += ridge * identity_like(gram)
         return _GRAM_DECAY * gram + (1 - _GRAM_DECAY) * new_gram
@@ -75,7 +71,7 @@ def multiply_and_sort(gram: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax
     """
     trace = _trace(gram)
     unit_gram = gram / jnp.where(trace == 0, 1, trace)  # The QR squares its entries.
-    image = jnp.matmul(unit_gram, basis, precision=_PRECISION)
+    image = _matmul(unit_gram, basis)
     eigenvalues = jnp.real(jnp.sum(basis.conj() * image, axis=-2))
     order = jnp.argsort(eigenvalues, descending=True)
     return reorder(image + _LASTING_RIDGE * basis, order, axis=-1), order
@@ -99,15 +95,27 @@ def _trace(square: jax.Array) -> jax.Array:
     return diagonal.sum(axis=-1)[..., None, None]
 
 
-def _subscripts(num_sides: int, side: int) -> tuple[str, str]:
-    """Returns an array's subscripts twice, with Y and then Z for this side.
+def _multiply_side(square: jax.Array, array: jax.Array, side: int) -> jax.Array:
+    """Multiplies each of the array's vectors along this side by a square matrix."""
+    array = cast(array, square.dtype)
+    first_axis = square.ndim - 2  # That of the first side.
+    axis = first_axis + side
+    if axis == array.ndim - 1:  # These vectors are rows already, which saves a copy.
+        rows = jax.lax.collapse(array, first_axis, axis)
+        return _matmul(rows, square.mT).reshape(array.shape)
+    side_first = jnp.moveaxis(array, axis, first_axis)
+    columns = jax.lax.collapse(side_first, first_axis + 1)
+    product = _matmul(square, columns).reshape(side_first.shape)
+    return jnp.moveaxis(product, first_axis, axis)
 
-    For the second of three sides they are "...aYc" and "...aZc".
-    """
-    before = string.ascii_lowercase[:side]
-    after = string.ascii_lowercase[side + 1 : num_sides]
-    return f"...{before}Y{after}", f"...{before}Z{after}"
+
+def _gram(array: jax.Array, num_sides: int, side: int) -> jax.Array:
+    """Returns the sum of the outer products of the array's vectors along this side."""
+    first_axis = array.ndim - num_sides
+    side_first = jnp.moveaxis(array, first_axis + side, first_axis)
+    columns = jax.lax.collapse(side_first, first_axis + 1)
+    return _matmul(columns, columns.conj().mT)
 
 
-def _einsum(subscripts: str, left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.einsum(subscripts, left, cast(right, left.dtype), precision=_PRECISION)
+def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left, right, precision=_PRECISION)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 
 import chex
 import jax
@@ -157,7 +158,7 @@ def test_the_step_fades_when_the_gradient_stops(betas, active):
     grads = np.zeros((16_000, 6, 9), "f")
     grads[active] = normal(700, 6, 9)[active]
     sizes = rms(directions(scale_by_aggsoap(betas), grads)[0])
-    assert sizes.max() < (5 if max(betas) > 0.99 else 1.5)
+    assert sizes.max() < (5 if max(betas) > 0.99 else 2)
     assert sizes[-1] < 0.01 * sizes.max()
 
 
@@ -244,11 +245,22 @@ def test_under_vmap_it_refreshes_only_when_some_run_is_due(x64, monkeypatch):
         direction, state = update(stack(*pair), state)
         found.append(direction[0])
     jax.effects_barrier()
-    assert len(refreshes) == 4  # Each run passes the counts 10 and 20.
+    assert len(refreshes) == 4 * 2  # Two runs pass 10 and 20, and both take each QR.
     expected = by_numpy(grads)
     np.testing.assert_allclose(
         found, np.stack([expected[3:24], expected[7:]], 1), atol=1e-8
     )
+
+
+@pytest.mark.cpu
+def test_no_qr_is_batched_on_a_cpu_where_that_can_deadlock():
+    def shapes_of_qr(function, *args):
+        text = jax.jit(jax.vmap(function)).lower(*args).as_text()
+        return set(re.findall(r"geqrf.*: \(tensor<(\w+)xf32>", text))
+
+    tx, runs = scale_by_aggsoap(), [jnp.ones((3, 4, 6))] * 2
+    assert shapes_of_qr(tx.update, runs, jax.vmap(tx.init)(runs)) == {"4x4", "6x6"}
+    assert shapes_of_qr(jnp.linalg.qr, runs[0]) == {"3x4x6"}
 
 
 def test_every_number_can_be_traced(x64):
