@@ -93,9 +93,13 @@ class NumpyAggSoap(NumpyAggAdam):
             self.bases = {axis: np.eye(n) for axis, n in sides.items()}
             self.grams = {axis: np.zeros((n, n)) for axis, n in sides.items()}
         taken = 0 * grad if self.bases and self.k == 0 else grad
-        momentum = self.rotate(self.momentum(taken))
+        b, is_due = max(self.betas), (self.k - 1) % self.refresh_every == 0
+        buffers = [np.copy(buffer) for buffer in self.buffers]
+        momentum = self.momentum(taken)
+        if self.bases and is_due and self.k > 1:
+            self.refresh(b, buffers)
+        momentum = self.rotate(momentum)
         square, n = abs(self.rotate(taken)) ** 2, max(1, self.k - bool(self.bases))
-        b = max(self.betas)
         self.fast = 0.9 * self.fast + 0.1 * square
         self.slow = b * self.slow + (1 - b) * square
         nu = 0.9 * self.fast / (1 - 0.9**n) + 0.1 * self.slow / (1 - b**n)
@@ -108,11 +112,9 @@ class NumpyAggSoap(NumpyAggAdam):
             if not gram.any():
                 new = new + 1e-3 * np.trace(new) * np.eye(len(new))
             self.grams[axis] = 0.95 * gram + 0.05 * new
-        if self.bases and (self.k - 1) % self.refresh_every == 0:
-            self.refresh(b)
         return direction
 
-    def refresh(self, b):
+    def refresh(self, b, buffers):
         for axis, gram in self.grams.items():
             basis, gram = self.bases[axis], gram / (np.trace(gram) or 1)
             order = np.argsort(
@@ -128,7 +130,7 @@ class NumpyAggSoap(NumpyAggAdam):
             beta != 0 or isinstance(self.betas, np.ndarray) for beta in self.betas
         ]
         for beta, buffer, counts in zip(
-            self.betas_now, self.buffers, has_buffer, strict=True
+            self.betas_now, buffers, has_buffer, strict=True
         ):
             least = counts * (1 - beta) * (1 - b) * abs(self.rotate(buffer)) ** 2
             self.slow = np.maximum(self.slow, least)

@@ -122,33 +122,36 @@ def _transformation(
             for has_bases in (True, False)
         )
         descent_of = descents_at(descent_options, state.count, grads)
-        paths_to_refresh = []  # A leaf that takes no step keeps its state as it is.
-
-        def step(leaf: leaves.Leaf, moments: Moments) -> tuple[jax.Array, Moments]:
-            sides = sides_of[leaf.path]
-            _require_fit(leaf.path, sides, moments)
-            coefficients = without_bases
-            if jax.tree.leaves(moments.bases):
-                coefficients = with_bases
-                paths_to_refresh.append(leaf.path)
-            descent = descent_of(leaf)
-            return soap_step(
-                sides, coefficients, descent, moments, leaf.grad, leaf.update_dtype
-            )
 
         all_moments = split_state(state, Moments, options.layout, grads)
-        updates, all_moments = leaves.map_trainable(step, grads, params, all_moments)
-
         moments_of = dict(zip(trees.by_path(grads), all_moments, strict=True))
-        if paths_to_refresh:
-            refreshed = refresh_if_due(
-                tuple(sides_of[path] for path in paths_to_refresh),
-                with_bases,
-                [moments_of[path] for path in paths_to_refresh],
-                is_due=state.count % cast(options.refresh_every, jnp.int32) == 0,
+        trainable = leaves.trainable_paths(grads, params, all_moments)
+        for path in trainable:
+            _require_fit(path, sides_of[path], moments_of[path])
+
+        rotated = [path for path in trainable if moments_of[path].has_bases]
+        refreshed = refresh_if_due(
+            tuple(sides_of[path] for path in rotated),
+            with_bases,
+            [moments_of[path] for path in rotated],
+            is_due=(state.count - 1) % cast(options.refresh_every, jnp.int32) == 0,
+        )
+        moments_of.update(zip(rotated, refreshed, strict=True))
+
+        def step(leaf: leaves.Leaf, moments: Moments) -> tuple[jax.Array, Moments]:
+            return soap_step(
+                sides_of[leaf.path],
+                with_bases if moments.has_bases else without_bases,
+                descent_of(leaf),
+                moments,
+                leaf.grad,
+                leaf.update_dtype,
             )
-            moments_of.update(zip(paths_to_refresh, refreshed, strict=True))
-        return updates, next_state(state, options.layout, list(moments_of.values()))
+
+        updates, all_moments = leaves.map_trainable(
+            step, grads, params, list(moments_of.values())
+        )
+        return updates, next_state(state, options.layout, all_moments)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -51,16 +51,22 @@ def rotate_back(array: jax.Array, bases: PerSide) -> jax.Array:
 
 def average_grams(grams: PerSide, grad: jax.Array) -> PerSide:
     """Returns the Gram matrices with this gradient averaged in."""
+    if all(gram is None for gram in grams):
+        return grams
+    new_grams = tuple(
+        None if gram is None else _gram(grad, len(grams), side)
+        for side, gram in enumerate(grams)
+    )
+    # Each side has the same trace, so the first serves for all.
+    is_first = _trace(jax.tree.leaves(grams)[0]) == 0
+    new_trace = _trace(jax.tree.leaves(new_grams)[0])
+    ridge = jnp.where(is_first, _FIRST_RIDGE * new_trace, 0)
 
-    def average(side: int, gram: jax.Array) -> jax.Array:
-        new_gram = _gram(grad, len(grams), side)
-        ridge = jnp.where(_trace(gram) == 0, _FIRST_RIDGE * _trace(new_gram), 0)
+    def average(gram: jax.Array, new_gram: jax.Array) -> jax.Array:
         new_gram += ridge * identity_like(gram)
         return _GRAM_DECAY * gram + (1 - _GRAM_DECAY) * new_gram
 
-    return tuple(
-        None if gram is None else average(side, gram) for side, gram in enumerate(grams)
-    )
+    return jax.tree.map(average, grams, new_grams)
 
 
 def multiply_and_sort(gram: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:

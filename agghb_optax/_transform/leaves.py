@@ -78,23 +78,30 @@ def map_trainable(
     Returns:
         The tree of updates, and the list of new states.
     """
-    # Parameters are found by path, because their tree may hold more than the
-    # gradients' does. A whole Equinox model holds its activation functions.
-    params_by_path = trees.by_path(params)
     updates: list[jax.Array | None] = []
     new_states = []
-    for (path, grad), state in zip(trees.by_path(grads).items(), states, strict=True):
-        update = None
-        if grad is not None:
-            leaf = Leaf(path, grad, params_by_path.get(path))
-            if _is_trainable(leaf, state):
-                update, state = step(leaf, state)
-            else:
-                update = _zero_update(leaf, state)
+    for leaf, state in zip(_pair_with_params(grads, params), states, strict=True):
+        if leaf is None:
+            update = None
+        elif _is_trainable(leaf, state):
+            update, state = step(leaf, state)
+        else:
+            update = _zero_update(leaf, state)
         updates.append(update)
         new_states.append(state)
     structure = jax.tree.structure(grads, is_leaf=trees.is_none)
     return jax.tree.unflatten(structure, updates), new_states
+
+
+def trainable_paths(
+    grads: optax.Updates, params: optax.Params | None, states: Sequence[LeafState]
+) -> list[KeyPath]:
+    """Returns the paths of the leaves that `map_trainable` steps."""
+    return [
+        leaf.path
+        for leaf, state in zip(_pair_with_params(grads, params), states, strict=True)
+        if leaf is not None and _is_trainable(leaf, state)
+    ]
 
 
 def check_accumulator_dtype(value: jax.typing.DTypeLike | None) -> np.dtype | None:
@@ -135,6 +142,19 @@ def zero_buffer(param: ArrayOrShape, accumulator_dtype: np.dtype | None) -> jax.
     else:
         dtype = accumulator_dtype
     return jnp.zeros_like(param, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _pair_with_params(
+    grads: optax.Updates, params: optax.Params | None
+) -> list[Leaf | None]:
+    """Returns a `Leaf` for each gradient that is not None, in the tree's order."""
+    # Parameters are found by path, because their tree may hold more than the
+    # gradients' does. A whole Equinox model holds its activation functions.
+    params_by_path = trees.by_path(params)
+    return [
+        None if grad is None else Leaf(path, grad, params_by_path.get(path))
+        for path, grad in trees.by_path(grads).items()
+    ]
 
 
 def _is_trainable(leaf: Leaf, state: object) -> bool:

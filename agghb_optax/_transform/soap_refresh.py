@@ -21,7 +21,12 @@ def refresh_if_due(
     all_moments: list[Moments],
     is_due: jax.Array,
 ) -> list[Moments]:
-    """Refreshes these parameters in one conditional, since a GPU waits at each."""
+    """Refreshes these parameters in one conditional, since a GPU waits at each.
+
+    It comes before the step. After it, XLA would copy every basis in every step.
+    """
+    if not all_moments:
+        return []
 
     def refresh(all_moments: list[Moments]) -> list[Moments]:
         refreshed = call_with_auto_axes(

@@ -34,6 +34,10 @@ class Moments(NamedTuple):
     grams: bases.PerSide
     bases: bases.PerSide
 
+    @property
+    def has_bases(self) -> bool:
+        return any(basis is not None for basis in self.bases)
+
 
 class Coefficients(NamedTuple):
     """The numbers that parameters share in one step.

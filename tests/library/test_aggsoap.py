@@ -245,7 +245,7 @@ def test_under_vmap_it_refreshes_only_when_some_run_is_due(x64, monkeypatch):
         direction, state = update(stack(*pair), state)
         found.append(direction[0])
     jax.effects_barrier()
-    assert len(refreshes) == 4 * 2  # Two runs pass 10 and 20, and both take each QR.
+    assert len(refreshes) == 4 * 2  # Two runs pass 11 and 21, and both take each QR.
     expected = by_numpy(grads)
     np.testing.assert_allclose(
         found, np.stack([expected[3:24], expected[7:]], 1), atol=1e-8
