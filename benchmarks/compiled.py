@@ -3,6 +3,7 @@
 import argparse
 import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 import optax
 
-from agghb_optax import aggadam, agghb, state_shardings
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap, state_shardings
 from benchmarks import compilers
 from benchmarks.compilers import Cost
 from benchmarks.steppers import DECAYED, PEERS, RATE, make_step
@@ -95,6 +96,26 @@ def training_cost(
     return compilers.cost(compiled, width**2 // 4)
 
 
+def block_cost(
+    target: str,
+    optimizer: optax.GradientTransformation,
+    num_devices: int,
+    width: int = 768,
+) -> Cost:
+    """The step of a transformer block's matrices, with their rows sharded."""
+    mesh = jax.sharding.Mesh(compilers.devices(target)[:num_devices], "rows")
+    by_rows = jax.NamedSharding(mesh, jax.P("rows"))
+    params = [
+        jax.ShapeDtypeStruct((rows * width, columns * width), "float32")
+        for rows, columns in ((1, 3), (1, 1), (1, 4), (4, 1))
+    ]
+    kept = by_rows, state_shardings(optimizer, params, by_rows)
+    inputs = params, jax.eval_shape(optimizer.init, params), params
+    program = jax.jit(make_step(optimizer), donate_argnums=(0, 1), out_shardings=kept)
+    compiled = program.lower(*compilers.placed(inputs, (*kept, by_rows))).compile()
+    return compilers.cost(compiled, width**2)
+
+
 _CASES: dict[str, Callable[[str, Factory], Cost]] = {
     "float32": lambda target, make: step_cost(target, make(RATE)),
     "float32, 1-D": lambda target, make: step_cost(target, make(RATE), VECTOR),
@@ -139,6 +160,25 @@ def decayed_table(target: str) -> str:
 
 def _footprint(cost: Cost) -> str:
     return f"{cost.passes}; {cost.held / SIZE:.0f} + {cost.scratch / SIZE:.0f}"
+
+
+def soap_table(target: str) -> str:
+    """On the four matrices of a block of GPT-2, alone and sharded over four devices."""
+    rows = []
+    for make in (aggmuon, aggsoap):
+        for num_devices in (1, 4):
+            began = time.perf_counter()
+            cost = block_cost(target, make(SCHEDULE, weight_decay=0.1), num_devices)
+            rows.append(
+                [
+                    f"{make.__name__} on {num_devices}",
+                    f"{time.perf_counter() - began:.0f}",
+                    f"{cost.held / 1e6:.0f}",
+                    f"{cost.scratch / 1e6:.0f}",
+                    str(cost.collectives),
+                ]
+            )
+    return table([target, "s to compile", "MB held", "MB scratch", "collectives"], rows)
 
 
 def training_table(target: str) -> str:
@@ -193,6 +233,9 @@ def main() -> None:
     )
     for target in targets:
         print(f"\n{decayed_table(target)}", flush=True)
+    print("\n## aggsoap\n\nOne block of GPT-2. The bytes are those of each device.")
+    for target in targets:
+        print(f"\n{soap_table(target)}", flush=True)
     print("\n## A transformer's training step, chained")
     tpus = [target for target in targets if target in compilers.TPUS]
     if tpus:  # Each takes minutes, so only the first is compiled for.

@@ -55,7 +55,7 @@ def devices(target: str) -> list[jax.Device]:
         "runtime_version { major: 12 minor: 8 } dnn_version_info { major: 9 minor: 7 }"
     )
     found = topologies.get_topology_desc(
-        platform="cuda", target_config=config, topology="1x1x1"
+        platform="cuda", target_config=config, topology="1x1x4"
     )
     return found.devices
 

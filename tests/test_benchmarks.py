@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from agghb_optax import agghb
-from benchmarks import loops, peers, scripts, step, steppers, sweeps, timing, usage
+from benchmarks import loops, peers, scripts, soap, step, steppers, sweeps, timing, usage
 from experiments.data.dataset import Dataset
 from experiments.problems import logistic
 
@@ -66,3 +66,13 @@ def test_step_table_needs_no_peers(monkeypatch):
     table = next(step.step_tables(rounds=1))
     assert all(f"AggHB, m = {m}" in table for m in step.SIZES)
     assert "torch" not in table
+
+
+@pytest.mark.slow
+def test_soap_table_needs_no_peers(monkeypatch):
+    monkeypatch.setattr(soap, "TREES", {"tiny": [(4, 4)]})
+    monkeypatch.setattr(peers, "device", lambda: None)
+    row = next(soap.soap_tables(rounds=1)).splitlines()[-1]
+    name, _, over_compare, over_pytorch, _ = map(str.strip, row.strip("|").split("|"))
+    assert (name, over_pytorch) == ("tiny", "–")
+    assert float(over_compare) > 0

@@ -4,6 +4,7 @@ import functools
 
 import pytest
 
+from agghb_optax import aggsoap
 from benchmarks import compiled
 from benchmarks.compiled import MATRIX, OPTIMIZERS, SIZE, VECTOR, chained
 from benchmarks.steppers import PEERS
@@ -52,6 +53,15 @@ def test_aggmuon_keeps_two_arrays_and_costs_little_more_than_muon():
     ours, peer = (compiled.decayed_cost("v5e", n) for n in ("aggmuon", "Muon"))
     assert ours.held // (4 * SIZE) == 4  # With the parameter and its gradient.
     assert peer.cycles < ours.cycles <= 1.5 * peer.cycles
+
+
+@pytest.mark.parametrize("target", ["v5e", "H100"])
+def test_aggsoap_compiles_sharded_and_replicates_only_its_squares(target):
+    cost = compiled.block_cost(target, aggsoap(0.1), num_devices=4, width=128)
+    sharded = 6 * 12 / 4  # A parameter, its gradient and four moments, in squares.
+    replicated = 2 * (5 * 1**2 + 3**2 + 2 * 4**2)
+    assert cost.held == pytest.approx(4 * 128**2 * (sharded + replicated), rel=0.01)
+    assert cost.collectives > 0
 
 
 def test_the_probe_sees_what_a_stack_costs():

@@ -12,12 +12,13 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
 from jax import P
-from oracle import NumpyAggAdam, make_step
+from oracle import NumpyAggAdam, NumpyAggSoap, make_step
 
 from agghb_optax import (
     aggadam,
     agghb,
     aggmuon,
+    aggsoap,
     scale_by_aggadam,
     state_shardings,
     theory,
@@ -170,3 +171,32 @@ def test_injected_format_1_opens(tool, lenient):
         updates, _ = optimizer.update(grads, states[name], grads)
         factor = 1 if name == "scale_by_aggadam" else -0.5
         np.testing.assert_allclose(updates["w"], factor * third, atol=1e-5)
+
+
+def soap_format_1():
+    """The optimizers of the stored states, and 14 gradients. Never change these."""
+    optimizers = {
+        "plain": aggsoap(0.5, max_side=4),
+        "injected": optax.inject_hyperparams(aggsoap)(0.5, max_side=4),
+    }
+    shapes = {"matrix": (3, 4), "tall": (5, 2), "vector": (2,)}
+    waves = np.sin(np.arange(14 * 12) ** 2).reshape(14, 12).astype("f")
+    return optimizers, [
+        {name: np.resize(wave, shape) for name, shape in shapes.items()}
+        for wave in waves
+    ]
+
+
+@pytest.mark.parametrize("tool", ["flax", "orbax", "pickle"])
+def test_aggsoap_format_1_opens(tool, lenient):
+    """The files hold the states after 11 gradients. The next step refreshes."""
+    optimizers, all_grads = soap_format_1()
+    target = {name: tx.init(all_grads[0]) for name, tx in optimizers.items()}
+    states = restore(tool, STORED / "aggsoap-v1", target)
+    chex.assert_trees_all_equal_shapes_and_dtypes(states, target)
+    loops = {name: NumpyAggSoap(max_side=4) for name in all_grads[0]}
+    for count, grads in enumerate(all_grads):
+        expected = {k: -0.5 * loop.direction(grads[k]) for k, loop in loops.items()}
+        for name, optimizer in optimizers.items() if count >= 11 else ():
+            updates, states[name] = optimizer.update(grads, states[name], grads)
+            chex.assert_trees_all_close(updates, expected, atol=1e-3)
