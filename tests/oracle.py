@@ -108,19 +108,19 @@ class NumpyAggSoap(NumpyAggAdam):
 
         for axis, gram in self.grams.items():
             rows = np.moveaxis(grad, axis, 0).reshape(len(gram), grad.size // len(gram))
-            new = rows @ rows.conj().T
-            if not gram.any():
-                new = new + 1e-3 * np.trace(new) * np.eye(len(new))
-            self.grams[axis] = 0.95 * gram + 0.05 * new
+            self.grams[axis] = 0.95 * gram + 0.05 * rows @ rows.conj().T
         return direction
 
     def refresh(self, b, buffers):
+        weights = 0.95 ** np.arange(self.k - 1)
         for axis, gram in self.grams.items():
             basis, gram = self.bases[axis], gram / (np.trace(gram) or 1)
             order = np.argsort(
                 -np.diag(basis.conj().T @ gram @ basis).real, stable=True
             )
-            ridged = gram + 1e-7 * np.eye(len(gram))
+            ridged = gram + (1e-7 + 1e-3 * weights[-1] / weights.sum()) * np.eye(
+                len(gram)
+            )
             self.bases[axis] = np.linalg.qr(ridged @ basis[:, order]).Q
             self.fast, self.slow = (
                 self.fast.take(order, axis),

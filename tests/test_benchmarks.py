@@ -6,7 +6,17 @@ import pytest
 from scipy import sparse
 
 from agghb_optax import agghb
-from benchmarks import loops, peers, scripts, soap, step, steppers, sweeps, timing, usage
+from benchmarks import (
+    loops,
+    peers,
+    scripts,
+    soap,
+    step,
+    steppers,
+    sweeps,
+    timing,
+    usage,
+)
 from experiments.data.dataset import Dataset
 from experiments.problems import logistic
 

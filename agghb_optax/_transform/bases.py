@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from agghb_optax._dtypes import cast
+from agghb_optax._transform.qr import q_factor
 
 # A square matrix for each side, or None for a side that has no basis. A basis has its
 # vectors in its columns.
@@ -20,13 +21,13 @@ PerSide: TypeAlias = tuple[jax.Array | None, ...]
 
 _GRAM_DECAY = 0.95
 
-# A few gradients give a Gram matrix of low rank, and rounding errors would then choose
-# the rest of its basis. So it starts with this share of its trace on the diagonal.
+# A refresh adds a share of the trace to a Gram matrix's diagonal. A few gradients give
+# a low rank, and without that, rounding errors would choose the rest of the basis. The
+# share starts here, and fades as the first gradient's part of the Gram matrix does.
 _FIRST_RIDGE = 1e-3
 
-# The same share at every refresh, about float32's precision. It keeps a basis as it is
-# once its Gram matrix has faded to zero.
-_LASTING_RIDGE = 1e-7
+# It ends at about float32's precision, which keeps a basis whose Gram matrix is zero.
+_LAST_RIDGE = 1e-7
 
 # An accelerator's default product rounds to 8 or 11 bits. That would hide the small
 # eigenvalues, and leak the large directions into the small ones.
@@ -51,36 +52,37 @@ def rotate_back(array: jax.Array, bases: PerSide) -> jax.Array:
 
 def average_grams(grams: PerSide, grad: jax.Array) -> PerSide:
     """Returns the Gram matrices with this gradient averaged in."""
-    if all(gram is None for gram in grams):
-        return grams
-    new_grams = tuple(
-        None if gram is None else _gram(grad, len(grams), side)
-        for side, gram in enumerate(grams)
+
+    def average(side: int, gram: jax.Array) -> jax.Array:
+        return _GRAM_DECAY * gram + (1 - _GRAM_DECAY) * _gram(grad, len(grams), side)
+
+    return tuple(
+        None if gram is None else average(side, gram) for side, gram in enumerate(grams)
     )
-    # Each side has the same trace, so the first serves for all.
-    is_first = _trace(jax.tree.leaves(grams)[0]) == 0
-    new_trace = _trace(jax.tree.leaves(new_grams)[0])
-    ridge = jnp.where(is_first, _FIRST_RIDGE * new_trace, 0)
-
-    def average(gram: jax.Array, new_gram: jax.Array) -> jax.Array:
-        new_gram += ridge * identity_like(gram)
-        return _GRAM_DECAY * gram + (1 - _GRAM_DECAY) * new_gram
-
-    return jax.tree.map(average, grams, new_grams)
 
 
-def multiply_and_sort(gram: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Starts a step of subspace iteration, which a QR decomposition completes.
+def ridge_after(num_gradients: jax.Array) -> jax.Array:
+    """Returns the ridge for Gram matrices of so many gradients, at least one."""
+    first_weight = (1 - _GRAM_DECAY) * _GRAM_DECAY ** (num_gradients - 1)
+    total_weight = 1 - _GRAM_DECAY**num_gradients
+    return _LAST_RIDGE + _FIRST_RIDGE * first_weight / total_weight
 
-    Returns the basis times the Gram matrix, with its columns sorted by their estimated
-    eigenvalues. Also returns that order.
+
+def refine(
+    basis: jax.Array, gram: jax.Array, ridge: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Takes one step of subspace iteration towards the Gram matrix's eigenvectors.
+
+    The vectors are first sorted by their estimated eigenvalues, the largest first.
+    Returns the new basis, and that order.
     """
-    trace = _trace(gram)
-    unit_gram = gram / jnp.where(trace == 0, 1, trace)  # The QR squares its entries.
-    image = _matmul(unit_gram, basis)
+    image = _matmul(gram, basis)
     eigenvalues = jnp.real(jnp.sum(basis.conj() * image, axis=-2))
-    order = jnp.argsort(eigenvalues, descending=True)
-    return reorder(image + _LASTING_RIDGE * basis, order, axis=-1), order
+    order = jnp.argsort(-eigenvalues)
+    trace = cast(eigenvalues.sum(axis=-1)[..., None, None], image.dtype)
+    unit_image = image / jnp.where(trace == 0, 1, trace)  # The QR squares its entries.
+    ridged_image = unit_image + cast(ridge, image.dtype) * basis
+    return q_factor(reorder(ridged_image, order, axis=-1)), order
 
 
 def reorder(array: jax.Array, order: jax.Array, axis: int) -> jax.Array:
@@ -93,12 +95,6 @@ def reorder(array: jax.Array, order: jax.Array, axis: int) -> jax.Array:
 def identity_like(square: jax.Array) -> jax.Array:
     """Returns an identity for each matrix of a stack, on the stack's devices."""
     return jnp.triu(jnp.tril(jnp.ones_like(square)))
-
-
-def _trace(square: jax.Array) -> jax.Array:
-    """Returns the trace of each matrix of a stack, with two axes of length 1."""
-    diagonal = jnp.diagonal(square, axis1=-2, axis2=-1)
-    return diagonal.sum(axis=-1)[..., None, None]
 
 
 def _multiply_side(square: jax.Array, array: jax.Array, side: int) -> jax.Array:

@@ -1,45 +1,30 @@
-"""The QR decompositions of one refresh of `aggsoap`.
+"""A QR decomposition that is safe to batch.
 
-Matrices of one shape are stacked, so that an accelerator takes them in one call. A CPU
-takes them one by one. There a batched call waits for other threads of XLA's pool, so a
-few such calls at once can block all threads for ever, as they do in jaxlib 0.10.
+On a CPU, a batched call of LAPACK waits for other threads of XLA's pool. A few such
+calls at once can block all of those threads for ever, as they do in jaxlib 0.10. So a
+CPU takes the matrices one by one.
 """
-
-import collections
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-Tree = TypeVar("Tree")
+
+def q_factor(matrices: jax.Array) -> jax.Array:
+    """Returns the Q of a matrix, or of each matrix of a stack."""
+    return jax.lax.platform_dependent(matrices, cpu=_never_batched, default=_batched)
 
 
-def q_factors(tree: Tree) -> Tree:
-    """Returns the Q of each matrix in a tree. A leaf may be a stack of matrices."""
-    leaves, structure = jax.tree.flatten(tree)
-    indices_by_type = collections.defaultdict(list)
-    for index, leaf in enumerate(leaves):
-        indices_by_type[leaf.shape, leaf.dtype].append(index)
-    for indices in indices_by_type.values():
-        stack = jnp.stack([leaves[index] for index in indices])
-        factors = jax.lax.platform_dependent(stack, cpu=_on_cpu, default=_q_factor)
-        for index, factor in zip(indices, factors, strict=True):
-            leaves[index] = factor
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _q_factor(matrices: jax.Array) -> jax.Array:
+def _batched(matrices: jax.Array) -> jax.Array:
     return jnp.linalg.qr(matrices).Q
 
 
-def _one_by_one(stack: jax.Array) -> jax.Array:
-    matrices = stack.reshape(-1, *stack.shape[-2:])
-    return jax.lax.map(_q_factor, matrices).reshape(stack.shape)
+def _one_by_one(matrices: jax.Array) -> jax.Array:
+    if matrices.ndim == 2:
+        return _batched(matrices)
+    return jax.lax.map(_one_by_one, matrices)
 
 
-# A vmap would batch each call of the loop. This makes the loop longer instead.
-_one_by_one_under_vmap = jax.custom_batching.sequential_vmap(_one_by_one)
-
-# That wrapper has no reverse derivative, so derivatives take the plain loop.
-_on_cpu = jax.custom_jvp(_one_by_one_under_vmap)
-_on_cpu.defjvp(lambda primals, tangents: jax.jvp(_one_by_one, primals, tangents))
+# A vmap would batch the calls again, so it must become one more loop. That wrapper has
+# no reverse derivative, so derivatives do without it.
+_never_batched = jax.custom_jvp(jax.custom_batching.sequential_vmap(_one_by_one))
+_never_batched.defjvp(lambda args, tangents: jax.jvp(_one_by_one, args, tangents))

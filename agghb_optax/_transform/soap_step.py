@@ -45,6 +45,7 @@ class Coefficients(NamedTuple):
     Attributes:
         takes_gradient: Whether this step's gradient enters the moments.
         fast_weight, slow_weight: Each second moment's share over its bias correction.
+        ridge: What a refresh before this step adds to the Gram matrices.
     """
 
     takes_gradient: jax.Array
@@ -53,6 +54,7 @@ class Coefficients(NamedTuple):
     fast_weight: jax.Array
     slow_weight: jax.Array
     epsilons: rms.Epsilons
+    ridge: jax.Array
 
 
 @functools.partial(jax.jit, static_argnames="has_bases")
@@ -74,6 +76,7 @@ def coefficients_at(
         fast_weight=(1 - _SLOW_SHARE) / (1 - _FAST_DECAY**num_gradients),
         slow_weight=_SLOW_SHARE / (1 - slow_decay**num_gradients),
         epsilons=epsilons.as_arrays(),
+        ridge=bases.ridge_after(jnp.maximum(1, cast(count, float))),
     )
 
 

@@ -19,7 +19,7 @@ from jax import P
 from jax.sharding import AxisType, NamedSharding
 from oracle import COLLECTIVE, buffer_counts, descend, make_step
 
-from agghb_optax import aggadam, agghb, aggmuon, aggsoap, run, state_shardings
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap, run, state_shardings, sweep
 
 pytestmark = pytest.mark.cpu
 PARAMS = {"w": np.tri(8, 4, dtype="f") + 1, "b": np.ones(4, "f")}
@@ -198,3 +198,19 @@ def test_two_processes_train_like_one():
         assert report["local_buffers"] == [3, 4]
         np.testing.assert_allclose(report["params"], alone["params"], rtol=1e-12)
     np.testing.assert_allclose(alone["params"], np.arange(8), atol=0.1)
+
+
+@pytest.mark.every_jax
+@pytest.mark.parametrize("axis_type", [None, AxisType.Auto, AxisType.Explicit], ids=str)
+def test_a_sweep_of_aggsoap_spreads_over_devices(axis_type):
+    start = [jnp.tri(4), 2 * jnp.tri(4)]
+    loss = lambda params: sum(jnp.sum((x - x.T @ x) ** 2) for x in params)
+    rates = np.linspace(0.01, 0.04, 4, dtype="f")
+    expected = sweep(loss, start, aggsoap, rates, 12).loss
+    if axis_type is None:
+        found = sweep(loss, start, aggsoap, rates, 12, devices=jax.devices())
+    else:
+        mesh = jax.make_mesh((4,), ("runs",), (axis_type,))
+        rates = jax.device_put(rates, jax.NamedSharding(mesh, P("runs")))
+        found = sweep(loss, start, aggsoap, rates, 12)
+    np.testing.assert_allclose(found.loss, expected, rtol=1e-3)
