@@ -16,7 +16,7 @@ from benchmarks import compilers
 from benchmarks.compilers import Cost
 from benchmarks.steppers import DECAYED, PEERS, RATE, make_step
 from experiments.methods import PAPER_BETAS
-from experiments.problems import transformer
+from experiments.networks.tasks import transformer
 from experiments.results.output import table
 
 Factory = Callable[[Any], optax.GradientTransformation]

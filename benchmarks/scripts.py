@@ -11,7 +11,7 @@ import numpy as np
 from agghb_optax import aggadam, run
 from benchmarks.steppers import make_step
 from benchmarks.timing import Contender, interleave, ratio
-from experiments.problems.task import init_layers, perceptron
+from experiments.networks.tasks.layers import init_layers, perceptron
 from experiments.results.output import table
 
 OPTIMIZER = aggadam(1e-3)

@@ -11,7 +11,7 @@ from agghb_optax import aggmuon, aggsoap
 from benchmarks import peers
 from benchmarks.steppers import RATE, Shapes, Stepper, compile_step, random_tree
 from benchmarks.timing import Contender, interleave, ratio
-from experiments.compare.soap import scale_by_soap
+from experiments.networks.soap import scale_by_soap
 from experiments.results.output import table
 
 _CYCLE_STEPS = 10  # All three SOAPs refresh this often by default.

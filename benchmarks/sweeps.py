@@ -15,9 +15,9 @@ from benchmarks.loops import STEPS
 from benchmarks.timing import interleave, ratio
 from experiments import methods
 from experiments.methods import PAPER_BETAS
+from experiments.networks.tasks.layers import matmul
 from experiments.paper import logreg
 from experiments.problems import logistic
-from experiments.problems.task import matmul
 from experiments.results.output import table
 
 

@@ -204,38 +204,48 @@ def _theory(parser: _Parser) -> None:
 
 
 def _compare(parser: _Parser) -> None:
-    from experiments.compare.optimizers import DEFAULT_FAMILIES, FAMILIES
-    from experiments.compare.tasks import DEFAULT_TASKS, TASKS
+    from experiments.compare.rounds import ALL_FAMILIES, USUAL_FAMILIES
+    from experiments.networks.request import USUAL_STEPS
+    from experiments.networks.tasks import OWN_TASKS, SMALL_TASKS, TASKS
 
-    _add_out_and_steps(parser, "compare", steps=2000)
+    _add_out_and_steps(parser, "compare", USUAL_STEPS)
     _add_seeds(parser, default=None, shown_default=_SEEDS_BY_TASK)
-    _add_choices(parser, "--task", list(TASKS), DEFAULT_TASKS)
-    _add_choices(parser, "--family", list(FAMILIES), DEFAULT_FAMILIES)
+    _add_choices(parser, "--task", OWN_TASKS, SMALL_TASKS)
+    _add_choices(parser, "--family", ALL_FAMILIES, USUAL_FAMILIES)
     notes = ["aggadam-2 has the betas (0, 0.99)."]
-    for name, entry in TASKS.items():
-        if entry.only_families is not None:
+    for name, task in TASKS.items():
+        if task.only_families is not None:
             notes.append(
-                f"By default {name} runs only {', '.join(entry.only_families)}."
+                f"By default {name} runs only {', '.join(task.only_families)}."
             )
     parser.epilog = " ".join(notes)
 
 
 def _published(parser: _Parser) -> None:
-    from experiments.published.jobs import BENCHMARKS
+    from experiments.networks.tasks import PUBLISHED_TASKS
+    from experiments.published.protocol import ALL_FAMILIES
 
     _add_out_and_steps(parser, "published", steps=None)
-    _add_seeds(parser, default=3)
-    _add_choices(parser, "--task", list(BENCHMARKS), list(BENCHMARKS))
+    _add_seeds(parser, default=None, shown_default="3, and 5 on the PINNs")
+    _add_choices(parser, "--task", PUBLISHED_TASKS, PUBLISHED_TASKS)
+    _add_choices(parser, "--family", ALL_FAMILIES, ALL_FAMILIES)
     _add_data_dir(parser)
+    parser.epilog = "Adam+L-BFGS runs only on the PINNs, and goes by the clock."
 
 
 def _switch(parser: _Parser) -> None:
-    from experiments.compare.tasks import DEFAULT_TASKS
+    from experiments.networks.request import USUAL_STEPS
+    from experiments.networks.tasks import SMALL_TASKS
+    from experiments.switch.jobs import OURS
 
-    _add_out_and_steps(parser, "switch", steps=2000)
+    _add_out_and_steps(parser, "switch", USUAL_STEPS)
     _add_seeds(parser, default=None, shown_default=_SEEDS_BY_TASK)
-    _add_choices(parser, "--task", DEFAULT_TASKS, DEFAULT_TASKS)
-    parser.epilog = "Each task also gets a short run, with a tenth of the steps."
+    _add_choices(parser, "--task", SMALL_TASKS, SMALL_TASKS)
+    _add_choices(parser, "--family", OURS, OURS)
+    parser.epilog = (
+        "Each task also gets a short run, with a tenth of the steps. "
+        "A family's peer and Adam run with it."
+    )
 
 
 def _search(parser: _Parser) -> None:
@@ -273,10 +283,10 @@ _COMMANDS = {
         "our optimizers and tuned rivals on small networks, offline", _compare
     ),
     "published": _Command(
-        "our optimizers on three benchmarks that others published", _published
+        "our optimizers on six benchmarks that others published", _published
     ),
     "switch": _Command(
-        "our optimizers at the tuned rates of Adam and Muon, offline", _switch
+        "our optimizers at the tuned rates of their peers, offline", _switch
     ),
     "search": _Command("21 ways to warm up and weight the buffers, offline", _search),
     "network": _Command(

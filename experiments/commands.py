@@ -2,19 +2,20 @@
 
 import argparse
 import contextlib
+import functools
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeAlias
 
 import jax
 
-from experiments.compare import first_lineup, rounds
 from experiments.compare import report as compare_report
+from experiments.compare import rounds
 from experiments.data import bundled, named
 from experiments.data.dataset import Dataset
 from experiments.data.options import Options
 from experiments.errors import InputError, printable, show
+from experiments.networks.request import Request
 from experiments.paper import logreg as paper_logreg
 from experiments.paper import report as paper_report
 from experiments.paper import rosenbrock
@@ -22,16 +23,14 @@ from experiments.problems.logistic import PROBLEMS
 from experiments.published import jobs as published_jobs
 from experiments.published import report as published_report
 from experiments.results import store
-from experiments.results.job import Job, Result, Settings
+from experiments.results.job import Job, Result
+from experiments.studies import first_lineup, network_report
 from experiments.studies import network as network_study
-from experiments.studies import network_report, switch_report
 from experiments.studies import search as search_study
-from experiments.studies import switch as switch_study
+from experiments.switch import jobs as switch_jobs
+from experiments.switch import report as switch_report
 from experiments.theory import report as theory_report
 from experiments.theory import runs as theory_runs
-
-# The settings of the jobs that a folder has already, by their keys.
-_Planned: TypeAlias = Mapping[str, Settings]
 
 # For each experiment, what writes its report from its saved results.
 _RENDERERS: dict[str, Callable[[Path, Sequence[Result]], str]] = {
@@ -97,37 +96,26 @@ def theory(options: argparse.Namespace) -> str:
 
 def compare(options: argparse.Namespace) -> str:
     _use_two_cpu_devices()
-    request = rounds.Request(options.task, options.family, options.steps, options.seeds)
-    folder = options.out or Path("results", "compare")
+    request = _request(options)
 
-    def next_round(planned: _Planned, done: Sequence[Result]) -> list[Job]:
-        if first_lineup.has_planned(planned):  # An older release made the folder.
+    def plan(done: Sequence[Result]) -> list[Job]:
+        if not request.families and any(map(rounds.is_of_first_lineup, done)):
             return first_lineup.jobs(request)
-        return rounds.jobs(request, planned, done)
+        return rounds.jobs(request, done)
 
-    with store.locked(folder):
-        _compute_in_rounds(folder, "compare", next_round)
-        return _report(folder)
+    return _grow_and_report("compare", plan, options.out)
 
 
 def published(options: argparse.Namespace) -> str:
-    """Makes the runs on all devices at once, and then times the steps alone."""
     _use_two_cpu_devices()
-    names = options.task or list(published_jobs.BENCHMARKS)
-    planner = published_jobs.Planner(
-        names, options.steps, options.seeds, options.data_dir
-    )
-    folder = options.out or Path("results", "published")
-    with store.locked(folder):
-        jobs = _compute_in_rounds(folder, "published", planner.jobs, jax.devices())
-        store.compute(folder, "published", planner.with_timings(jobs))
-        return _report(folder)
+    planner = published_jobs.Planner(_request(options), options.data_dir)
+    return _grow_and_report("published", planner.jobs, options.out, jax.devices())
 
 
 def switch(options: argparse.Namespace) -> str:
     _use_two_cpu_devices()
-    jobs = switch_study.jobs(options.task, options.steps, options.seeds)
-    return _compute_and_report("switch", jobs, options.out)
+    plan = functools.partial(switch_jobs.jobs, _request(options))
+    return _grow_and_report("switch", plan, options.out)
 
 
 def search(options: argparse.Namespace) -> str:
@@ -157,24 +145,21 @@ def _compute_and_report(experiment: str, jobs: list[Job], folder: Path | None) -
         return _report(folder)
 
 
-def _compute_in_rounds(
-    folder: Path,
+def _grow_and_report(
     experiment: str,
-    next_round: Callable[[_Planned, Sequence[Result]], list[Job]],
+    plan: Callable[[Sequence[Result]], list[Job]],
+    folder: Path | None,
     devices: Sequence[jax.Device] = (),
-) -> list[Job]:
-    """Computes round after round, until the results call for no further job.
+) -> str:
+    """The same for jobs that depend on earlier results, as `store.grow` describes."""
+    folder = folder or Path("results", experiment)
+    with store.locked(folder):
+        store.grow(folder, experiment, plan, devices)
+        return _report(folder)
 
-    ``next_round`` gets the folder's jobs and its results so far, and returns all jobs.
-    """
-    previous_keys = None
-    while True:
-        jobs = next_round(*store.so_far(folder, experiment))
-        keys = [job.key for job in jobs]
-        if keys == previous_keys:
-            return jobs
-        store.compute(folder, experiment, jobs, devices)
-        previous_keys = keys
+
+def _request(options: argparse.Namespace) -> Request:
+    return Request(options.task, options.family, options.steps, options.seeds)
 
 
 def _report(folder: Path) -> str:

@@ -1,51 +1,36 @@
 """The figures of `compare`."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.compare import standings, tuned
-from experiments.compare.first_lineup import ADVISED
-from experiments.compare.standings import Standings
-from experiments.compare.tasks import TASKS
-from experiments.compare.tuned import Tuned
+from experiments.compare import standings
+from experiments.compare.standings import ADVISED, Standings
+from experiments.networks import tuned
+from experiments.networks.lines import LINES, OTHER_LINE
+from experiments.networks.tasks import TASKS
+from experiments.networks.tuned import Tuned
 from experiments.results.output import (
     BLUE,
-    FAMILY_LINES,
-    OTHER_FAMILY_LINE,
     VERMILION,
     draw_seeds,
     legend_below,
-    panels,
+    wrapped_panels,
 )
 
 _BEST_RIVAL = "the best rival"
-
-# The panels of the bar chart, of which a folder gets those that it has results for.
-_PAIRS = (
-    ("aggadam", "Adam"),
-    ("aggmuon", "Muon"),
-    (ADVISED, "Adam"),
-    ("aggmuon", _BEST_RIVAL),
-    (ADVISED, _BEST_RIVAL),
-)
-
-_LINES = FAMILY_LINES | {ADVISED: FAMILY_LINES["aggadam"]}
+_LINES = LINES | {ADVISED: LINES["aggadam"]}
 
 
 def error_bars(winners: Standings) -> Figure | None:
     """Draws our error over the peer's and over the best rival's, with a bar a task."""
     shown_tasks = [task for task in winners if not TASKS[task].is_noiseless]
     tasks = {task: _with_best_rival(winners[task]) for task in shown_tasks or winners}
-    pairs = [
-        (ours, other)
-        for ours, other in _PAIRS
-        if any(ours in families and other in families for families in tasks.values())
-    ]
+    pairs = [pair for pair in standings.peers(tasks).items() if pair[0] in _LINES]
     if not pairs:
         return None
+    last_of_ours, _ = pairs[-1]
+    pairs.append((last_of_ours, _BEST_RIVAL))
 
     size = (1.6 + 3.2 * len(pairs), 1.1 + 0.3 * len(tasks))
     figure = Figure(figsize=size, layout="constrained")
@@ -108,9 +93,8 @@ def _describe_ratio(ratio: float) -> str:
 
 def curves(winners: Standings) -> Figure:
     """Draws the test error along the run: of ours, their peers and the best other."""
-    num_columns = min(3, len(winners))
-    figure, axes = panels(math.ceil(len(winners) / num_columns), num_columns)
-    for ax, (task, families) in zip(axes.flat, winners.items(), strict=False):
+    figure, axes = wrapped_panels(len(winners), max_columns=3)
+    for ax, (task, families) in zip(axes, winners.items(), strict=True):
         for name, line in _LINES.items():
             if name in families:
                 _draw_curve(ax, families[name], line)
@@ -118,11 +102,9 @@ def curves(winners: Standings) -> Figure:
         other_rivals = [name for name in others if standings.is_rival(name)]
         candidates = [families[name] for name in other_rivals or others]
         if candidates:
-            _draw_curve(ax, tuned.best(candidates), OTHER_FAMILY_LINE)
+            _draw_curve(ax, tuned.best(candidates), OTHER_LINE)
         ax.set(title=task, xlabel="step", ylabel="test error", yscale="log")
         legend_below(ax)
-    for unused_ax in axes.flat[len(winners) :]:
-        unused_ax.set_visible(False)
     return figure
 
 

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.compare import figures, rounds, standings, statistics, tuned
-from experiments.compare.first_lineup import ADVISED
-from experiments.compare.optimizers import FAMILIES
-from experiments.compare.standings import Standings
-from experiments.compare.tasks import TASKS
-from experiments.compare.tuned import ByTask, Tuned
+from experiments.compare import figures, rounds, standings
+from experiments.compare.standings import ADVISED, Standings
+from experiments.networks import statistics, tuned
+from experiments.networks.tasks import TASKS
+from experiments.networks.tuned import ByTask, Tuned
 from experiments.results.job import Result
 from experiments.results.output import (
     Row,
@@ -34,7 +33,8 @@ _SINGLE_SETTING = (
 )
 _TIME = (
     "A whole training step, with its gradient: the median over the family's sweeps. "
-    "It holds only if nothing else ran on the machine."
+    "It holds only if nothing else ran on the machine. The second table multiplies it "
+    "by the steps that each family took to reach the baseline's last error."
 )
 _LEGEND = (
     "± is the standard deviation over seeds. † is a best rate at the edge of a grid "
@@ -58,7 +58,7 @@ class _Baseline(NamedTuple):
 
 def render(folder: Path, results: Sequence[Result]) -> str:
     """Writes every file, and returns the main tables for the terminal."""
-    tasks = standings.read(results)
+    tasks = tuned.by_task(results)
     winners = standings.best_for_each_task(tasks)
     singles = standings.best_for_all_tasks(tasks)
     baseline = _choose_baseline(winners)
@@ -75,11 +75,15 @@ def render(folder: Path, results: Sequence[Result]) -> str:
 
     title = f"test error / that of {baseline.title}"
     winners_table = _family_table(title, winners, relative_error)
-    peer_tables = _peer_tables(winners, singles)
+    peer_tables = _peer_tables(tasks, winners, singles)
+    warnings = []
+    if unfinished := rounds.unfinished(results):
+        warnings.append(f"The tuning is unfinished for {', '.join(unfinished)}.")
 
     parts = [
         "# Our optimizers and their rivals",
         describe_protocol(tasks),
+        *warnings,
     ]
     bars = figures.error_bars(winners)
     if bars is not None:
@@ -93,14 +97,18 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         _family_table(title, singles, relative_error, name_settings=True),
     ]
     if all("seconds" in result.values for result in results):  # Not in older folders.
-        parts += ["## The time of a step", _TIME, _time_table(tasks, winners, baseline)]
+        parts += [
+            "## The time of a step",
+            _TIME,
+            *_time_tables(tasks, winners, baseline),
+        ]
     parts.append(save_figure(folder, "curves", figures.curves(winners)))
     parts.append(_LEGEND.format(baseline.title))
     for task, runs in tasks.items():
         parts.append(f"## {task}: {runs[0].result.settings['dataset']}")
         parts.append(_task_table(runs, baseline))
     save_report(folder, parts, results, *_commands(tasks))
-    return "\n\n".join([winners_table, *peer_tables])
+    return "\n\n".join([winners_table, *peer_tables, *warnings])
 
 
 def describe_protocol(tasks: ByTask) -> str:
@@ -175,17 +183,20 @@ def _show_ratios(by_seed: np.ndarray) -> str:
     return statistics.show_spread(row, "ratio", f".{decimals}f")
 
 
-def _peer_tables(winners: Standings, singles: Standings) -> list[str]:
+def _peer_tables(tasks: ByTask, winners: Standings, singles: Standings) -> list[str]:
     """Returns the table of ours over their peers, or none if there is no such pair."""
-    peers = {name: family.peer for name, family in FAMILIES.items() if family.peer}
-    peers[ADVISED] = "Adam"
+    tunings = {
+        "tuned": winners,
+        "one setting of": singles,
+        "the authors'": standings.at_authors_settings(tasks),
+    }
     rows = []
-    for ours, peer in peers.items():
-        for tuning, chosen in (("tuned", winners), ("one setting of", singles)):
+    for ours, peer in standings.peers(winners).items():
+        for tuning, chosen in tunings.items():
             pairs = {
-                task: (families[ours], families[peer])
+                task: (winners[task][ours], families[peer])
                 for task, families in chosen.items()
-                if ours in families and peer in families
+                if ours in winners[task] and peer in families
             }
             if pairs:
                 label = f"{ours} / {tuning} {peer}"
@@ -215,16 +226,27 @@ def _ratio_cells(
     return cells
 
 
-def _time_table(tasks: ByTask, winners: Standings, baseline: _Baseline) -> str:
+def _time_tables(tasks: ByTask, winners: Standings, baseline: _Baseline) -> list[str]:
     def family_seconds(run: Tuned) -> float:
         family_runs = standings.by_family(tasks[run.task])[run.family]
         seconds = [other.result.values["seconds"] for other in family_runs]
         return float(np.median(np.hstack(seconds)))
 
-    def relative_time(run: Tuned) -> str:
-        return f"{family_seconds(run) / family_seconds(baseline.by_task[run.task]):.2f}"
+    def relative_time(run: Tuned) -> float:
+        return family_seconds(run) / family_seconds(baseline.by_task[run.task])
 
-    return _family_table(f"time / that of {baseline.title}", winners, relative_time)
+    def step_cell(run: Tuned) -> str:
+        return f"{relative_time(run):.2f}"
+
+    def reach_cell(run: Tuned) -> str:
+        steps = _summary(run, baseline)[f"steps_to_{baseline.column}"]
+        share = steps / run.steps[-1] * relative_time(run)
+        return "never" if np.isnan(share) else f"{share:.2f}"
+
+    return [
+        _family_table(f"time / that of {baseline.title}", winners, step_cell),
+        _family_table(f"time to the error of {baseline.title}", winners, reach_cell),
+    ]
 
 
 def _task_table(runs: Sequence[Tuned], baseline: _Baseline) -> str:
@@ -251,9 +273,8 @@ def _commands(tasks: ByTask) -> list[list[str]]:
     tasks_by_flags: dict[tuple[str, ...], ByTask] = {}
     for task, runs in tasks.items():
         families = tuple(standings.by_family(runs))
-        needs_flags = (
-            families != rounds.usual_families(task) and ADVISED not in families
-        )
+        is_usual = {*families} == {*rounds.usual_families(task)}
+        needs_flags = not is_usual and ADVISED not in families
         flags = tuple(f"--family={name}" for name in families) if needs_flags else ()
         tasks_by_flags.setdefault(flags, {})[task] = runs
     return [

@@ -5,14 +5,20 @@ on a task, the second round adds 0.99 there. If 0.98 is still the best, that tas
 settled. This is apart from the grid of learning rates, which each job widens by itself.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
-from experiments.compare import training, tuned
-from experiments.compare.family import Family, Point
-from experiments.compare.optimizers import DEFAULT_FAMILIES, FAMILIES
-from experiments.compare.tasks import DEFAULT_TASKS, TASKS, USUAL_SEEDS
-from experiments.results.job import Job, Result, Settings
+from experiments.networks import sweeps, tuned
+from experiments.networks.family import Family, Point, Role
+from experiments.networks.optimizers import FAMILIES, names_with
+from experiments.networks.request import USUAL_STEPS, Request
+from experiments.networks.tasks import OWN_TASKS, SMALL_TASKS, TASKS
+from experiments.networks.tasks.task import USUAL_SEEDS
+from experiments.results import store
+from experiments.results.job import Job, Result
+
+USUAL_FAMILIES = names_with(Role.MAIN, Role.COMPARED)
+ALL_FAMILIES = names_with(Role.MAIN, Role.COMPARED, Role.EXTRA)
 
 _NUM_FIRST_RATES = 4
 
@@ -20,86 +26,100 @@ _NUM_FIRST_RATES = 4
 Points: TypeAlias = dict[str, list[Point]]
 
 
-class Request(NamedTuple):
-    """What the user asks for. None stands for the default tasks, families or seeds."""
-
-    tasks: Sequence[str] | None
-    families: Sequence[str] | None
-    steps: int
-    seeds: int | None
-
-
 def usual_families(task: str) -> tuple[str, ...]:
-    return TASKS[task].only_families or DEFAULT_FAMILIES
+    return TASKS[task].only_families or USUAL_FAMILIES
 
 
-def jobs(
-    request: Request, planned: Mapping[str, Settings], done: Sequence[Result]
-) -> list[Job]:
-    """Returns this round's jobs, those of earlier rounds included.
+def is_of_first_lineup(result: Result) -> bool:
+    """Whether a result comes from the first line-up, which had other grids."""
+    return "advised" in result.settings
 
-    Args:
-        request: What the user asks for.
-        planned: The settings of the jobs that the folder has already, by their keys.
-        done: The results of those that are finished. They may call for more.
+
+def jobs(request: Request, done: Sequence[Result]) -> list[Job]:
+    """Returns this round's jobs for the requested families, with those of earlier ones.
+
+    ``done`` holds the folder's results so far, which may call for more.
     """
+    steps = request.steps or USUAL_STEPS
     points_by_family = {}
-    for name, family in FAMILIES.items():
-        points = _requested_points(family, request)
-        _add_planned_points(points, family, planned)
-        _add_next_points(points, family, done)
-        points_by_family[name] = points
+    for name in ALL_FAMILIES:
+        tasks = [
+            task
+            for task in request.tasks or SMALL_TASKS
+            if name in (request.families or usual_families(task))
+        ]
+        if tasks:
+            points_by_family[name] = _wanted_points(FAMILIES[name], tasks, done)
 
     all_jobs = []
-    for task, entry in TASKS.items():
-        seeds = request.seeds or _default_seeds(task, planned)
-        protocol = training.usual_protocol(request.steps, seeds)
+    for task in (TASKS[name] for name in OWN_TASKS):
+        protocol = sweeps.usual_protocol(steps, _seeds(task.name, request, done))
         for name, points in points_by_family.items():
-            for point in points.get(task, ()):
+            for point in points.get(task.name, ()):
                 setting = FAMILIES[name].make(*point)
-                rates = training.first_rates(entry, setting, _NUM_FIRST_RATES)
-                all_jobs.append(training.job(entry.load(), setting, rates, protocol))
+                rates = sweeps.first_rates(task, setting, _NUM_FIRST_RATES)
+                all_jobs.append(sweeps.job(task, setting, rates, protocol))
+
+    for result in done:
+        name = result.settings["problem"]
+        shared = {"steps": steps}
+        if any(name in points for points in points_by_family.values()):
+            shared |= TASKS[name].describe() | {"seeds": _seeds(name, request, done)}
+        store.require_same(result.settings, shared)
     return all_jobs
 
 
-def _default_seeds(task: str, planned: Mapping[str, Settings]) -> int:
-    """Returns the task's own number of seeds, unless the folder began it with three.
+def unfinished(done: Sequence[Result]) -> list[str]:
+    """Names the families whose tuning on a task has begun, and calls for more runs."""
+    names = []
+    for name in ALL_FAMILIES:
+        tried = _tried_points(FAMILIES[name], done)
+        wanted = _wanted_points(FAMILIES[name], list(tried), done)
+        names += [
+            f"{name} on {task}" for task in tried if {*wanted[task]} != {*tried[task]}
+        ]
+    return names
 
-    Older releases gave every task three, and their folders must resume.
-    """
-    for settings in planned.values():
-        if settings.get("problem") == task and settings.get("seeds") == USUAL_SEEDS:
-            return USUAL_SEEDS
+
+def _seeds(task: str, request: Request, done: Sequence[Result]) -> int:
+    """Older releases gave every task three seeds, and their folders must resume."""
+    stored = [r.settings["seeds"] for r in done if r.settings["problem"] == task]
+    is_requested = task in (request.tasks or SMALL_TASKS)
+    if is_requested and request.seeds:
+        return request.seeds
+    if stored and (stored[0] == USUAL_SEEDS or not is_requested):
+        return stored[0]
     return TASKS[task].seeds
 
 
-def _requested_points(family: Family, request: Request) -> Points:
-    return {
-        task: list(family.first_points)
-        for task in request.tasks or DEFAULT_TASKS
-        if family.name in (request.families or usual_families(task))
-    }
+def _wanted_points(
+    family: Family, tasks: Sequence[str], done: Sequence[Result]
+) -> Points:
+    """Returns the points so far. Once all are done, it adds those beyond an edge.
 
-
-def _add_planned_points(
-    points: Points, family: Family, planned: Mapping[str, Settings]
-) -> None:
-    point_of = family.points_by_name()
-    for settings in planned.values():
-        task = settings.get("problem")
-        method = settings.get("method")
-        if task in TASKS and method in point_of:
-            _add(points, task, [point_of[method]])
-
-
-def _add_next_points(points: Points, family: Family, done: Sequence[Result]) -> None:
-    """Once all of a family's points are done, adds those beyond a best one's edges."""
+    Another task takes part if the family has all of its first points there, because the
+    best single setting depends on it.
+    """
+    points = {task: list(family.first_points) for task in tasks}
+    for task, tried in _tried_points(family, done).items():
+        if task in tasks or {*family.first_points} <= {*tried}:
+            _add(points, task, tried)
     runs = _finished_runs(points, family, done)
-    if not runs:
-        return
-    has_grown = _extend_for_each_task(points, family, runs)
-    if not has_grown:  # This comes last, since each point that it adds runs everywhere.
-        _extend_for_all_tasks(points, family, runs)
+    if runs:
+        has_grown = _extend_for_each_task(points, family, runs)
+        if not has_grown:  # This comes last, since each point it adds runs everywhere.
+            _extend_for_all_tasks(points, family, runs)
+    return points
+
+
+def _tried_points(family: Family, done: Sequence[Result]) -> Points:
+    point_of = family.points_by_name()
+    points: Points = {}
+    for result in done:
+        method = result.settings["method"]
+        if method in point_of and not is_of_first_lineup(result):
+            _add(points, result.settings["problem"], [point_of[method]])
+    return points
 
 
 def _extend_for_each_task(points: Points, family: Family, runs: tuned.ByTask) -> bool:
@@ -121,7 +141,7 @@ def _extend_for_all_tasks(points: Points, family: Family, runs: tuned.ByTask) ->
     best_point = tried_everywhere[0]
     next_points = family.next_points(best_point, tried=tried_everywhere)
     for task in points:
-        if TASKS[task].is_default:
+        if task in SMALL_TASKS:
             _add(points, task, next_points)
 
 
@@ -136,7 +156,7 @@ def _finished_runs(
             result = results.get((task, family.make(*point).name))
             if result is None:
                 return None
-            runs[task].append(tuned.Tuned(result, family.name))
+            runs[task].append(tuned.Tuned(result))
     return runs
 
 

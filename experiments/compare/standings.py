@@ -3,31 +3,33 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from experiments.compare import first_lineup, statistics, tuned
-from experiments.compare.first_lineup import ADVISED
-from experiments.compare.optimizers import FAMILIES
-from experiments.compare.tuned import ByTask, Tuned
-from experiments.results.job import Result
+from experiments.networks import statistics, tuned
+from experiments.networks.optimizers import FAMILIES, PEERS
+from experiments.networks.tuned import ByTask, Tuned
+
+# An older folder marks one setting as "advised". It stands a second time in this row.
+ADVISED = "advised AggHB"
 
 # One setting's runs for each task and family.
 Standings: TypeAlias = dict[str, dict[str, Tuned]]
 
 
-def read(results: Sequence[Result]) -> ByTask:
-    """Groups a folder's results by task, each with the family that it belongs to."""
-    family_of = {setting.name: setting.family for setting in first_lineup.SETTINGS}
-    for name, family in FAMILIES.items():
-        family_of |= dict.fromkeys(family.points_by_name(), name)
-    return tuned.by_task(results, family_of)
-
-
 def by_family(runs: Sequence[Tuned]) -> dict[str, list[Tuned]]:
-    """Groups one task's runs. An advised one of the first line-up is in two groups."""
+    """Groups one task's runs. An advised one is in two groups."""
     advised = [run for run in runs if run.result.settings.get("advised")]
     families = {ADVISED: advised} if advised else {}
     for run in runs:
         families.setdefault(run.family, []).append(run)
     return families
+
+
+def peers(winners: Standings) -> dict[str, str]:
+    """Returns the peer of each of ours that ran beside its peer on some task."""
+    return {
+        ours: peer
+        for ours, peer in (PEERS | {ADVISED: "Adam"}).items()
+        if any({ours, peer} <= families.keys() for families in winners.values())
+    }
 
 
 def is_rival(family: str) -> bool:
@@ -63,6 +65,19 @@ def best_for_all_tasks(tasks: ByTask) -> Standings:
                 if run.method == best_method:
                     standings[task][family] = run
     return standings
+
+
+def at_authors_settings(tasks: ByTask) -> Standings:
+    """Returns the families that have an authors' setting at that, where it ran."""
+    methods = [
+        family.make(*family.authors_point).name
+        for family in FAMILIES.values()
+        if family.authors_point
+    ]
+    return {
+        task: {run.family: run for run in runs if run.method in methods}
+        for task, runs in tasks.items()
+    }
 
 
 def error_ratio(ours: Tuned, other: Tuned) -> float:

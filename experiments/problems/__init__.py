@@ -1,1 +1,1 @@
-"""Losses, their constants and their least values."""
+"""The paper's logistic regression: its losses, and their minima."""

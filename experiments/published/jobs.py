@@ -1,122 +1,149 @@
-"""The jobs of `published`: one for each run, and one to time each benchmark's steps."""
+"""The jobs of `published`: one for each run, and one to time the steps on each task."""
 
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from experiments.published import burgers, mnist1d, shakespeare, training
-from experiments.published.benchmark import Benchmark, Data
-from experiments.published.contenders import Contender
-from experiments.published.protocol import Run, Study
-from experiments.results.job import Job, Result, Settings
-
-# The slowest comes first, so that the others' runs fill the gaps at a round's end.
-BENCHMARKS = {
-    benchmark.name: benchmark
-    for benchmark in (shakespeare.BENCHMARK, mnist1d.BENCHMARK, burgers.BENCHMARK)
-}
+from experiments.errors import InputError
+from experiments.networks import lbfgs, training
+from experiments.networks.optimizers import FAMILIES, PEERS
+from experiments.networks.request import Request
+from experiments.networks.tasks import PUBLISHED_TASKS, TASKS
+from experiments.networks.tasks.task import Data, Task
+from experiments.published import protocol
+from experiments.published.protocol import ALL_FAMILIES, Contender, Run, Study
+from experiments.results import store
+from experiments.results.job import Job, Progress, Result, Values
 
 
 class Planner:
-    """Makes the jobs for the benchmarks that the user asks for, round by round."""
+    """Makes the jobs that the user asks for, round by round."""
 
-    def __init__(
-        self, names: Sequence[str], steps: int | None, seeds: int, data_dir: Path | None
-    ) -> None:
-        """``steps`` replaces each benchmark's own number, if it is given."""
-        self._names = names
-        self._steps = steps
-        self._seeds = seeds
+    def __init__(self, request: Request, data_dir: Path | None) -> None:
+        tasks = [TASKS[name] for name in PUBLISHED_TASKS]
+        self._planners = [
+            _TaskPlanner(task, request, data_dir)
+            for task in tasks
+            if task.name in (request.tasks or PUBLISHED_TASKS)
+            and _contenders(task, request)
+        ]
+        if not self._planners:
+            families = ", ".join(request.families or ())
+            raise InputError(f"{families} runs only on a PINN, such as --task=burgers")
+
+    def jobs(self, done: Sequence[Result]) -> list[Job]:
+        """Returns the jobs that these results call for, finished or not."""
+        return [job for planner in self._planners for job in planner.jobs(done)]
+
+
+def _contenders(task: Task, request: Request) -> dict[str, list[Contender]]:
+    """Returns the contenders of each requested family that runs on the task."""
+    return {
+        name: contenders
+        for name in ALL_FAMILIES
+        if name in (request.families or ALL_FAMILIES)
+        and (contenders := protocol.contenders(task, FAMILIES[name]))
+    }
+
+
+class _TaskPlanner:
+    """The same for one task. It keeps the task's data and programs between rounds."""
+
+    def __init__(self, task: Task, request: Request, data_dir: Path | None) -> None:
+        self._task = task
+        self._contenders = _contenders(task, request)
+        self._seeds = request.seeds or task.seeds
+        self._full_steps = request.steps or task.published.recipe.steps
         self._data_dir = data_dir
-        self._data: dict[str, Data] = {}
+        self._shared = {"problem": task.name, "full_steps": self._full_steps}
+        self._lbfgs_trainer: lbfgs.Trainer | None = None
 
-    def jobs(
-        self, planned: Mapping[str, Settings], done: Sequence[Result]
-    ) -> list[Job]:
-        """Returns the runs that the folder has ``planned``, and those to come next."""
-        jobs = {key: self._stored_job(settings) for key, settings in planned.items()}
-        for name in self._names_with(planned):
-            benchmark = BENCHMARKS[name]
-            for run in read_study(benchmark, self._seeds, done).wanted_runs():
-                job = self._run_job(benchmark, run, self._full_steps(benchmark))
-                jobs[job.key] = job
-        return list(jobs.values())
+    @functools.cached_property
+    def _data(self) -> Data:
+        return self._task.load(self._data_dir)
 
-    def with_timings(self, jobs: Sequence[Job]) -> list[Job]:
-        """Adds a job to time each benchmark. It must have the machine to itself."""
-        by_key = {job.key: job for job in jobs}
-        for name in self._names_with({job.key: job.settings for job in jobs}):
-            benchmark = BENCHMARKS[name]
-            timing = self._timing_job(benchmark, self._full_steps(benchmark))
-            by_key[timing.key] = timing
-        return list(by_key.values())
+    def jobs(self, all_done: Sequence[Result]) -> list[Job]:
+        done = [r for r in all_done if r.settings["problem"] == self._task.name]
+        for result in done:
+            store.require_same(result.settings, self._shared)
+        results = protocol.stored_runs(done)
+        runs = self._wanted_runs(results)
+        jobs = [self._run_job(run) for run in runs]
+        if all(run in results for run in runs):
+            jobs += self._timing_jobs(done)
+        return jobs
 
-    def _names_with(self, planned: Mapping[str, Settings]) -> list[str]:
-        """Returns the benchmarks that are asked for, and those that the folder has."""
-        names = {*self._names, *(settings["problem"] for settings in planned.values())}
-        return [name for name in BENCHMARKS if name in names]
+    def _wanted_runs(self, results: Mapping[Run, Values]) -> list[Run]:
+        requested = {
+            name: Study(self._task, contenders, self._seeds, results)
+            for name, contenders in self._contenders.items()
+        }
+        runs = [run for study in requested.values() for run in study.wanted_runs()]
+        studies = protocol.stored_studies(self._task, results) | requested
+        for ours, peer in PEERS.items():
+            if {ours, peer} <= studies.keys() and {ours, peer} & requested.keys():
+                runs += protocol.shortening(studies[ours], studies[peer]).runs
+        return runs
 
-    def _full_steps(self, benchmark: Benchmark) -> int:
-        return self._steps or benchmark.steps
-
-    def _load(self, benchmark: Benchmark) -> Data:
-        if benchmark.name not in self._data:
-            self._data[benchmark.name] = benchmark.load(self._data_dir)
-        return self._data[benchmark.name]
-
-    def _stored_job(self, settings: Settings) -> Job:
-        benchmark = BENCHMARKS[settings["problem"]]
-        if is_timing(settings):
-            return self._timing_job(benchmark, settings["full_steps"])
-        return self._run_job(benchmark, _run_of(settings), settings["full_steps"])
-
-    def _run_job(self, benchmark: Benchmark, run: Run, full_steps: int) -> Job:
-        key = f"{benchmark.name}-{run.contender.name}-{run.rate:g}-seed{run.seed}"
+    def _run_job(self, run: Run) -> Job:
+        key = f"{self._task.name}-{run.contender.name}-{run.rate:g}-seed{run.seed}"
         if run.percent != 100:
             key += f"-{run.percent}percent"
         if run.holds_out:
             key += "-tuning"
-        settings = {
-            "problem": benchmark.name,
-            "full_steps": full_steps,
+        settings = self._shared | {
             "family": run.contender.family,
-            "decays": list(run.contender.decays),
+            "decays": list(run.contender.point),
             "rate": run.rate,
             "seed": run.seed,
             "percent": run.percent,
             "holds_out": run.holds_out,
         }
-        data = self._load(benchmark)
-        compute = functools.partial(training.train, benchmark, data, run, full_steps)
-        return Job(key, settings, compute)
+        if run.contender.goes_by_the_clock:
+            compute = functools.partial(self._train_by_the_clock, run)
+            return Job(key, settings, compute, runs_alone=True)
+        return Job(key, settings, functools.partial(self._train, run, self._data))
 
-    def _timing_job(self, benchmark: Benchmark, full_steps: int) -> Job:
-        settings = {"problem": benchmark.name, "full_steps": full_steps, "timing": True}
-        data = self._load(benchmark)
-        compute = functools.partial(training.time_steps, benchmark, data, full_steps)
-        return Job(f"{benchmark.name}-timing", settings, compute)
+    def _train(self, run: Run, data: Data, progress: Progress) -> Values:
+        hold_out = self._task.published.hold_out
+        if run.holds_out and hold_out is not None:
+            data = hold_out(data)
+        setting = run.contender.setting
+        steps = run.steps(self._full_steps)
+        return training.train(
+            self._task, data, setting, run.rate, run.seed, steps, progress
+        )
+
+    def _train_by_the_clock(self, run: Run, progress: Progress) -> Values:
+        if self._lbfgs_trainer is None:
+            self._lbfgs_trainer = lbfgs.Trainer(
+                self._task, self._data, run.contender.setting, self._full_steps
+            )
+        phases = lbfgs.Phases(*run.contender.point)
+        return self._lbfgs_trainer.train(phases, run.rate, run.seed, progress)
+
+    def _timing_jobs(self, done: Sequence[Result]) -> list[Job]:
+        """Returns a job that times all of the folder's families, unless one did."""
+        settings = {
+            run.contender.family: run.contender.setting
+            for run in protocol.stored_runs(done)
+            if not run.contender.goes_by_the_clock
+        }
+        if settings.keys() <= step_seconds(done).keys():
+            return []
+        families = sorted(settings)
+        compute = functools.partial(
+            training.time_steps,
+            self._task,
+            self._data,
+            list(settings.values()),
+            self._full_steps,
+        )
+        key = "-".join([self._task.name, "timing", *families])
+        return [Job(key, self._shared | {"timing": True}, compute, runs_alone=True)]
 
 
-def is_timing(settings: Settings) -> bool:
-    return "timing" in settings
-
-
-def read_study(benchmark: Benchmark, seeds: int, results: Sequence[Result]) -> Study:
-    """Returns a benchmark with those of the results that are its runs."""
-    values_by_run = {
-        _run_of(result.settings): result.values
-        for result in results
-        if result.settings["problem"] == benchmark.name
-        and not is_timing(result.settings)
-    }
-    return Study(benchmark, seeds, values_by_run)
-
-
-def _run_of(settings: Settings) -> Run:
-    return Run(
-        contender=Contender(settings["family"], tuple(settings["decays"])),
-        rate=settings["rate"],
-        seed=settings["seed"],
-        percent=settings["percent"],
-        holds_out=settings["holds_out"],
-    )
+def step_seconds(results: Sequence[Result]) -> Values:
+    """Returns each family's time for a step, from one task's fullest timing."""
+    timings = [result.values for result in results if "timing" in result.settings]
+    return max(timings, key=len, default={})

@@ -1,27 +1,18 @@
-"""The tables, the figure and the report of `published`."""
+"""The tables and the report of `published`."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from experiments.compare import statistics
-from experiments.errors import InputError
-from experiments.published import jobs, training
-from experiments.published.contenders import FAMILIES, PEERS
-from experiments.published.protocol import Choice, Study
-from experiments.results.job import Result, Values
+from experiments.networks import statistics
+from experiments.networks.optimizers import PEERS
+from experiments.published import figures, protocol
+from experiments.published.outcome import Entry, Outcome, read_outcomes
+from experiments.results.job import Result
 from experiments.results.output import (
-    FAMILY_LINES,
-    OTHER_FAMILY_LINE,
     Row,
-    draw_seeds,
-    legend_below,
     marked,
-    panels,
     save_csv,
     save_figure,
     save_report,
@@ -30,157 +21,173 @@ from experiments.results.output import (
 
 _LEGEND = (
     "± is the standard deviation over the seeds. † is a best rate at the edge of a "
-    "grid that could not be widened further. SOAP has Nesterov's momentum. A shorter "
-    "run has the tuned rate and a schedule of its own, and its length is a multiple of "
-    "a tenth of the full run's. It is judged on the seeds that tuned the rate. Only "
-    "ours are shortened, so a peer might also do with fewer steps. The seconds are the "
-    "steps times the time of one step, with nothing else running."
+    "grid that could not be widened further. SOAP has Nesterov's momentum. Adam+L-BFGS "
+    "gets the time of aggsoap. Its numbers are Adam's share of that, and the fixed "
+    "points of L-BFGS. The other seconds are the steps times the time of one step, "
+    "with nothing else running. The seconds to Adam's error are read from the mean "
+    "curve of the full run.",
+    "A shorter run has the tuned rate and a schedule of its own, and its length is a "
+    "multiple of a tenth of the full run's. It is judged on the seeds that tuned the "
+    "rate. Only ours are shortened, so a peer might also do with fewer steps. "
+    + statistics.TIE_LEGEND,
 )
-
-
-class _Finished(NamedTuple):
-    """A benchmark whose runs are all done.
-
-    Attributes:
-        tuned: Each family's best contender and rate.
-        step_seconds: The time of each family's step.
-    """
-
-    study: Study
-    full_steps: int
-    tuned: dict[str, Choice]
-    step_seconds: Values
 
 
 def render(folder: Path, results: Sequence[Result]) -> str:
     """Writes every file, and returns the tables for the terminal."""
-    names = {result.settings["problem"] for result in results}
-    finished = [
-        _read(folder, name, results) for name in jobs.BENCHMARKS if name in names
-    ]
-    _save_csv_files(folder, finished)
-    sections = [part for benchmark in finished for part in _section(benchmark)]
-    image = save_figure(folder, "published", _figure(finished))
-    parts = ["# Our optimizers on published benchmarks", image, _LEGEND, *sections]
-    save_report(folder, parts, results, _command(finished))
+    outcomes = read_outcomes(results)
+    _save_csv_files(folder, outcomes)
+    finished = [outcome for outcome in outcomes if outcome.tuned]
+    pinns = [outcome for outcome in finished if outcome.task.is_pinn]
+    images = []
+    if finished:
+        images.append(
+            save_figure(folder, "published", figures.curves(finished, "steps"))
+        )
+    if pinns:
+        images.append(save_figure(folder, "pinns", figures.curves(pinns, "seconds")))
+    sections = [part for outcome in outcomes for part in _section(outcome)]
+    parts = ["# Our optimizers on published benchmarks", *images, *_LEGEND, *sections]
+    save_report(folder, parts, results, *_commands(outcomes))
     return "\n\n".join(sections)
 
 
-def _read(folder: Path, name: str, results: Sequence[Result]) -> _Finished:
-    own_results = [result for result in results if result.settings["problem"] == name]
-    seeds = 1 + max(result.settings.get("seed", 0) for result in own_results)
-    study = jobs.read_study(jobs.BENCHMARKS[name], seeds, results)
-    timings = [result for result in own_results if jobs.is_timing(result.settings)]
-    if not timings or any(run not in study.results for run in study.wanted_runs()):
-        raise InputError(f"{folder} is unfinished: run the same command again")
-    tuned = {family: study.tuned(family) for family in FAMILIES}
-    return _Finished(
-        study=study,
-        full_steps=timings[0].settings["full_steps"],
-        tuned={
-            family: choice for family, choice in tuned.items() if choice is not None
-        },
-        step_seconds=timings[0].values,
-    )
-
-
-def _section(finished: _Finished) -> list[str]:
-    study = finished.study
-    benchmark = study.benchmark
+def _section(outcome: Outcome) -> list[str]:
+    published = outcome.task.published
     parts = [
-        f"## {benchmark.name}",
-        f"The published {benchmark.error_name} is {benchmark.published_error:g}, for "
-        f"{benchmark.source}. Our runs have {finished.full_steps} steps and "
-        f"{study.seeds} seeds. {_describe_aim(benchmark.aim)}",
+        f"## {outcome.task.name}",
+        f"The published {published.error_name} is {published.error:g}, for "
+        f"{published.source}. Our runs have {outcome.full_steps} steps.",
     ]
-    if benchmark.recipe is not None:
-        rows = [
-            [choice.contender.name, f"{choice.rate:g}", _spread(study, choice)]
-            for choice in study.recipe_choices()
+    tables = [
+        (["in the recipe", "rate", published.error_name], _recipe_rows(outcome)),
+        (
+            [
+                "tuned",
+                "rate",
+                "seeds",
+                published.error_name,
+                "seconds",
+                "to Adam's error",
+            ],
+            _tuned_rows(outcome),
+        ),
+        (
+            ["ours / other", "error", "steps to the peer's error", "seconds"],
+            _ratio_rows(outcome),
+        ),
+    ]
+    parts += [table(header, rows) for header, rows in tables if rows]
+    if outcome.unfinished:
+        parts.append(f"Unfinished, and left out: {', '.join(outcome.unfinished)}.")
+    return parts
+
+
+def _recipe_rows(outcome: Outcome) -> list[list[str]]:
+    rows = []
+    for entry in outcome.tuned.values():
+        if choice := entry.study.in_recipe():
+            errors = entry.study.test_errors(choice)
+            rows.append([choice.contender.name, f"{choice.rate:g}", _spread(errors)])
+    return rows
+
+
+def _tuned_rows(outcome: Outcome) -> list[list[str]]:
+    adam = outcome.tuned.get("Adam")
+
+    def row(entry: Entry, note: str = "") -> list[str]:
+        choice = entry.choice
+        grid = entry.study.grid(choice.contender)
+        return [
+            choice.contender.name + note,
+            marked(f"{choice.rate:g}", "†", choice in (grid[0], grid[-1])),
+            str(entry.study.seeds),
+            _spread(entry.errors),
+            f"{entry.seconds[-1]:.3g}",
+            "–" if adam is None else _seconds_to(adam, entry),
         ]
-        parts.append(table(["in the recipe", "rate", benchmark.error_name], rows))
-    return [*parts, _tuned_table(finished), _peer_table(finished)]
+
+    return [
+        *(row(entry) for entry in outcome.tuned.values()),
+        *(row(entry, ", its authors'") for entry in outcome.at_authors_point.values()),
+    ]
 
 
-def _describe_aim(aim: float | None) -> str:
-    if aim is not None:
-        return f"The aim is at most {aim:g} of the tuned peer's error."
-    return (
-        "The aim is to exceed the tuned peer's error by no more than the larger of the "
-        "two standard deviations."
-    )
-
-
-def _spread(study: Study, choice: Choice) -> str:
+def _spread(errors: np.ndarray) -> str:
     """Writes the mean error with four digits, and its deviation to the same place."""
-    row = statistics.mean_and_std("error", study.test_errors(choice))
+    row = statistics.mean_and_std("error", errors)
     if not np.isfinite(row["error"]):
         return "diverged"
     leading_place = int(np.floor(np.log10(row["error"]))) if row["error"] > 0 else 0
     return statistics.show_spread(row, "error", f".{max(0, 3 - leading_place)}f")
 
 
-def _tuned_table(finished: _Finished) -> str:
-    study = finished.study
+def _seconds_to(other: Entry, entry: Entry) -> str:
+    """Writes when the entry's mean curve first reaches the end of the other's."""
+    target = other.curves[:, -1].mean()
+    seconds = statistics.steps_to(target, entry.seconds, entry.curves.mean(axis=0))
+    return "never" if np.isnan(seconds) else f"{seconds:.3g}"
+
+
+def _ratio_rows(outcome: Outcome) -> list[list[str]]:
+    """Sets each of ours against its peer, and against what else it is meant to beat."""
+    baselines = [
+        e for e in outcome.tuned.values() if e.choice.contender.goes_by_the_clock
+    ]
     rows = []
-    for family, choice in finished.tuned.items():
-        grid = study.grid(choice.contender)
-        rate = marked(f"{choice.rate:g}", "†", choice in (grid[0], grid[-1]))
-        seconds = finished.full_steps * finished.step_seconds[family]
-        rows.append(
-            [choice.contender.name, rate, _spread(study, choice), f"{seconds:.3g}"]
-        )
-    return table(["tuned", "rate", study.benchmark.error_name, "seconds"], rows)
+    for family, entry in outcome.tuned.items():
+        peer = PEERS.get(family)
+        if peer is None:
+            continue
+        if peer in outcome.tuned:
+            shortest = _shortest_run(outcome.full_steps, entry, outcome.tuned[peer])
+            rows.append(
+                [f"{family} / {peer}", _ratio(entry, outcome.tuned[peer]), *shortest]
+            )
+        others = [*baselines]
+        if peer in outcome.at_authors_point:
+            others.insert(0, outcome.at_authors_point[peer])
+        for other in others:
+            name = other.choice.contender.name
+            rows.append([f"{family} / {name}", _ratio(entry, other), "–", "–"])
+    return rows
 
 
-def _peer_table(finished: _Finished) -> str:
-    """Returns our error over the tuned peer's, and what it takes to reach that."""
-    study = finished.study
-    rows = []
-    for family, peer in PEERS.items():
-        errors = study.test_errors(finished.tuned[family])
-        peer_errors = study.test_errors(finished.tuned[peer])
-        row = [
-            f"{family} / {peer}",
-            f"{errors.mean() / peer_errors.mean():.3f}",
-            "met" if meets_aim(errors, peer_errors, study.benchmark.aim) else "missed",
-        ]
-        percent = study.shortening(family).percent
-        if percent is None:
-            row += ["not reached", "–"]
-        else:
-            steps = training.steps_of(finished.full_steps, percent)
-            seconds = steps * finished.step_seconds[family]
-            peer_seconds = finished.full_steps * finished.step_seconds[peer]
-            row.append(f"{steps} of {finished.full_steps}")
-            row.append(f"{seconds:.3g} of {peer_seconds:.3g}")
-        rows.append(row)
-    header = ["ours / peer", "error", "aim", "steps to the peer's error", "seconds"]
-    return table(header, rows)
+def _ratio(entry: Entry, other: Entry) -> str:
+    """Compares the two on the seeds that both have."""
+    seeds = min(len(entry.errors), len(other.errors))
+    errors, other_errors = entry.errors[:seeds], other.errors[:seeds]
+    ratio = errors.mean() / other_errors.mean()
+    if np.isnan(ratio):
+        return "diverged"
+    return statistics.show_ratio(ratio, statistics.differ(errors, other_errors))
 
 
-def meets_aim(errors: np.ndarray, peer_errors: np.ndarray, aim: float | None) -> bool:
-    """Whether ours is within that share of the peer, or else within the spread."""
-    if aim is not None:
-        return bool(errors.mean() <= aim * peer_errors.mean())
-    spread = 0.0
-    if len(errors) > 1:
-        spread = max(errors.std(ddof=1), peer_errors.std(ddof=1))
-    return bool(errors.mean() <= peer_errors.mean() + spread)
+def _shortest_run(full_steps: int, ours: Entry, peer: Entry) -> list[str]:
+    """Writes the steps and the seconds to the peer's error, beside the peer's."""
+    runs, percent = protocol.shortening(ours.study, peer.study)
+    if any(run not in ours.study.results for run in runs):
+        return ["unfinished", "–"]
+    if percent is None:
+        return ["not reached", "–"]
+    (shortest,) = ours.choice.runs(seeds=1, percent=percent)
+    steps = shortest.steps(full_steps)
+    seconds = ours.seconds[-1] * steps / full_steps
+    return [f"{steps} of {full_steps}", f"{seconds:.3g} of {peer.seconds[-1]:.3g}"]
 
 
-def _save_csv_files(folder: Path, all_finished: Sequence[_Finished]) -> None:
+def _save_csv_files(folder: Path, outcomes: Sequence[Outcome]) -> None:
     """Writes summary.csv, with a row for each run, and curves.csv."""
     summary: list[Row] = []
     curves: list[Row] = []
-    for finished in all_finished:
-        for run, values in finished.study.results.items():
+    for outcome in outcomes:
+        for run, values in outcome.runs.items():
             identity = {
-                "problem": finished.study.benchmark.name,
+                "problem": outcome.task.name,
                 "method": run.contender.name,
                 "learning_rate": run.rate,
                 "seed": run.seed,
-                "steps": training.steps_of(finished.full_steps, run.percent),
+                "steps": values["steps"][-1],
                 "holds_out": run.holds_out,
             }
             errors = {"validation": values["validation"], "error": values["test"]}
@@ -191,37 +198,18 @@ def _save_csv_files(folder: Path, all_finished: Sequence[_Finished]) -> None:
     save_csv(folder / "curves.csv", curves)
 
 
-def _figure(all_finished: Sequence[_Finished]) -> Figure:
-    figure, axes = panels(1, len(all_finished))
-    for ax, finished in zip(axes.flat, all_finished, strict=True):
-        _draw_curves(ax, finished)
-    return figure
-
-
-def _draw_curves(ax: Axes, finished: _Finished) -> None:
-    """Draws each tuned family's error along the run. Step 0 is left out."""
-    study = finished.study
-    benchmark = study.benchmark
-    for family, choice in finished.tuned.items():
-        runs = [study.results[run] for run in choice.runs(study.seeds)]
-        steps = runs[0]["steps"][1:]
-        curves = np.array([run["curve"][1:] for run in runs])
-        line = FAMILY_LINES.get(family, OTHER_FAMILY_LINE)
-        draw_seeds(ax, steps, curves, label=family, **line)
-    ax.axhline(benchmark.published_error, color="0.5", linewidth=1, label="published")
-    ax.set(title=benchmark.name, xlabel="step", ylabel=benchmark.error_name)
-    if ax.dataLim.ymax > 10 * ax.dataLim.ymin > 0:
-        ax.set_yscale("log")
-    legend_below(ax)
-
-
-def _command(all_finished: Sequence[_Finished]) -> list[str]:
-    """Returns the arguments that compute these results again."""
-    first = all_finished[0]
-    arguments = ["published"]
-    arguments += [
-        f"--task={finished.study.benchmark.name}" for finished in all_finished
-    ]
-    if any(f.full_steps != f.study.benchmark.steps for f in all_finished):
-        arguments.append(f"--steps={first.full_steps}")
-    return [*arguments, f"--seeds={first.study.seeds}"]
+def _commands(outcomes: Sequence[Outcome]) -> list[list[str]]:
+    """Returns the commands that compute these results again."""
+    commands = []
+    for outcome in outcomes:
+        flags_by_seeds: dict[int, list[str]] = {}
+        for family, entry in outcome.tuned.items():
+            flags_by_seeds.setdefault(entry.study.seeds, []).append(
+                f"--family={family}"
+            )
+        for seeds, flags in flags_by_seeds.items():
+            sizes = [f"--steps={outcome.full_steps}", f"--seeds={seeds}"]
+            commands.append(
+                ["published", f"--task={outcome.task.name}", *sizes, *flags]
+            )
+    return commands

@@ -23,11 +23,13 @@ class Job(NamedTuple):
 
     Attributes:
         key: Names its file. Never made from a user's text.
+        runs_alone: Whether it reads the clock, so that nothing may run beside it.
     """
 
     key: str
     settings: Settings
     compute: Callable[[Progress], Values]
+    runs_alone: bool = False
 
 
 class Result(NamedTuple):

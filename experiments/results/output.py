@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import shlex
 import warnings
@@ -43,15 +44,6 @@ _STYLES = {
     "AggHB(0,0.9,0.99,0.999)": (ORANGE, "-"),
 }
 
-# Each of ours has a solid line, and its peer a dashed one of the same colour.
-FAMILY_LINES = {
-    "aggadam": {"color": VERMILION, "linestyle": "-"},
-    "Adam": {"color": VERMILION, "linestyle": "--"},
-    "aggmuon": {"color": BLUE, "linestyle": "-"},
-    "Muon": {"color": BLUE, "linestyle": "--"},
-}
-OTHER_FAMILY_LINE = {"color": "black", "linestyle": ":"}
-
 
 def style(method: str) -> dict[str, Any]:
     """A method's line. AggHB with the paper's or the user's betas is a solid one."""
@@ -68,6 +60,15 @@ def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     for ax in axes.flat:
         ax.grid(alpha=0.25, linewidth=0.5)
     return figure, axes
+
+
+def wrapped_panels(count: int, max_columns: int) -> tuple[Figure, list[Axes]]:
+    """A figure with so many axes, in rows."""
+    columns = min(max_columns, count)
+    figure, axes = panels(math.ceil(count / columns), columns)
+    for unused_ax in axes.flat[count:]:
+        unused_ax.set_visible(False)
+    return figure, list(axes.flat[:count])
 
 
 def draw_seeds(ax: Axes, x: np.ndarray, y_by_seed: np.ndarray, **line: Any) -> None:

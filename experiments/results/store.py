@@ -27,6 +27,7 @@ from experiments.results.job import Job, Result, Settings, Values
 
 FORMAT = 1
 MANIFEST = "settings.json"
+_ADVICE = "Choose another --out, or delete the folder"
 _OUTPUTS = ("summary.csv", "curves.csv", "report.md", "figures", "runs")
 _PACKAGES = ("agghb-optax", "jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
 
@@ -66,9 +67,46 @@ def compute(
 ) -> None:
     """Computes and saves those jobs that the folder does not hold yet.
 
-    With ``devices``, each of them works through the jobs in a thread of its own.
+    The folder may hold no other result. With ``devices``, each of them works through
+    the jobs in a thread of its own.
     """
     _claim(folder, experiment, {job.key: job.settings for job in jobs})
+    _compute_missing(folder, jobs, devices)
+
+
+def grow(
+    folder: Path,
+    experiment: str,
+    plan: Callable[[Sequence[Result]], list[Job]],
+    devices: Sequence[jax.Device] = (),
+) -> None:
+    """Computes round after round, until the results call for no further job.
+
+    ``plan`` gets the folder's results so far, and returns the jobs that are asked for.
+    Other results stay in the folder. Other jobs that were left unfinished are not run.
+    """
+    while True:
+        done = _finished(folder, experiment)
+        jobs = plan(done)
+        asked = {job.key: job.settings for job in jobs}
+        others = {r.key: r.settings for r in done if r.key not in asked}
+        _claim(folder, experiment, others | asked)
+        if asked.keys() <= {result.key for result in done}:
+            return
+        _compute_missing(folder, jobs, devices)
+
+
+def require_same(stored: Settings, asked: Settings) -> None:
+    """Refuses to add jobs that differ from a stored result in one of these settings."""
+    found = {name: stored.get(name) for name in asked}
+    if found != asked:
+        change = _difference(found, asked)
+        raise InputError(f"the folder holds other results ({change}). {_ADVICE}")
+
+
+def _compute_missing(
+    folder: Path, jobs: Sequence[Job], devices: Sequence[jax.Device]
+) -> None:
     todo = [job for job in jobs if not _path(folder, job.key).exists()]
     if len(todo) < len(jobs):
         done = len(jobs) - len(todo)
@@ -95,10 +133,11 @@ def compute(
             _save(folder, job, job.compute(progress))
             progress(1, 1)
 
-        if devices:
-            _spread_over(devices, compute_and_save, todo)
-        else:
-            for job in todo:
+        spread = [job for job in todo if devices and not job.runs_alone]
+        if spread:
+            _spread_over(devices, compute_and_save, spread)
+        for job in todo:
+            if job not in spread:
                 compute_and_save(job)
 
 
@@ -136,14 +175,18 @@ def load(folder: Path) -> tuple[str, list[Result]]:
     return manifest["experiment"], results
 
 
-def so_far(folder: Path, experiment: str) -> tuple[dict[str, Settings], list[Result]]:
-    """The settings of that experiment's jobs in the folder, and the finished ones."""
+def _finished(folder: Path, experiment: str) -> list[Result]:
+    """Returns the results that the folder holds of this experiment."""
     if not (folder / MANIFEST).exists():
-        return {}, []
+        return []
     manifest = _read_manifest(folder)
-    jobs = manifest["jobs"] if manifest["experiment"] == experiment else {}
-    done = [key for key in jobs if _path(folder, key).exists()]
-    return jobs, [_load_one(folder, key, jobs[key]) for key in done]
+    if manifest["experiment"] != experiment:
+        return []
+    return [
+        _load_one(folder, key, settings)
+        for key, settings in manifest["jobs"].items()
+        if _path(folder, key).exists()
+    ]
 
 
 def _load_one(folder: Path, key: str, settings: Settings) -> Result:
@@ -173,20 +216,20 @@ def _path(folder: Path, key: str) -> Path:
 def _claim(folder: Path, experiment: str, jobs: dict[str, Settings]) -> None:
     """Records the settings, unless the folder holds results that are not among them."""
     wanted = {"format": FORMAT, "experiment": experiment, "jobs": jobs}
-    advice = "Choose another --out, or delete the folder"
     taken = [name for name in _OUTPUTS if (folder / name).exists()]
     if (folder / MANIFEST).exists():
         found = _read_manifest(folder)
         if found == wanted:
             return
-        only_adds_jobs = found["experiment"] == experiment and all(
-            jobs.get(key) == settings for key, settings in found["jobs"].items()
+        loses_nothing = found["experiment"] == experiment and all(
+            jobs.get(key) == settings or not _path(folder, key).exists()
+            for key, settings in found["jobs"].items()
         )
-        if taken and not only_adds_jobs:
+        if taken and not loses_nothing:
             change = _difference(found, wanted)
-            raise InputError(f"{folder} holds other results ({change}). {advice}")
+            raise InputError(f"{folder} holds other results ({change}). {_ADVICE}")
     elif taken:
-        raise InputError(f"{folder} holds a {taken[0]} of unknown origin. {advice}")
+        raise InputError(f"{folder} holds a {taken[0]} of unknown origin. {_ADVICE}")
     with atomic(folder / MANIFEST) as file:
         file.write(json.dumps(wanted, indent=1).encode())
 

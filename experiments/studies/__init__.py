@@ -1,1 +1,4 @@
-"""Smaller studies on the tasks of `compare`: `switch`, `search` and `network`."""
+"""Finished studies: `search`, `network`, and the first line-up of `compare`.
+
+They stay so that their stored folders resume and redraw. Only the commands import them.
+"""

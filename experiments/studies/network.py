@@ -10,9 +10,9 @@ import optax
 
 from agghb_optax import exponential_betas
 from experiments import methods
-from experiments.compare import heavy_ball, optimizers, training
-from experiments.compare.tuned import Tuned
-from experiments.problems import perceptrons
+from experiments.networks import heavy_ball, settings, sweeps
+from experiments.networks.tasks import perceptrons
+from experiments.networks.tuned import Tuned
 from experiments.results.job import Job, lowest
 
 NEAR = 1.25  # A validation loss within this factor of the best is near it.
@@ -38,23 +38,23 @@ _METHODS = (
 )
 SETTINGS = (
     *(heavy_ball.plain(method) for method in _METHODS),
-    optimizers.untuned("Adam", optax.adam),
+    settings.untuned("Adam", optax.adam),
     # Optax's b3 of 0.9999 remembers for longer than these runs last.
-    optimizers.untuned("AdEMAMix", functools.partial(optax.contrib.ademamix, b3=0.999)),
+    settings.untuned("AdEMAMix", functools.partial(optax.contrib.ademamix, b3=0.999)),
 )
 
 
 def jobs(steps: int, seeds: int) -> list[Job]:
     """Returns a job for each network and optimizer."""
-    protocol = training.Protocol(steps, seeds, block=_NUM_RATES)
+    protocol = sweeps.Protocol(steps, seeds, block=_NUM_RATES)
     all_jobs = []
     for task in (perceptrons.AUTOENCODER, perceptrons.DIGITS):
         for setting in SETTINGS:
             step = (
                 _LARGEST_ADAPTIVE_STEP if setting.is_adaptive else _LARGEST_PLAIN_STEP
             )
-            rates = training.rates_around(setting, step, range(1 - _NUM_RATES, 1))
-            all_jobs.append(training.job(task, setting, rates, protocol))
+            rates = sweeps.rates_around(setting, step, range(1 - _NUM_RATES, 1))
+            all_jobs.append(sweeps.job(task, setting, rates, protocol))
     return all_jobs
 
 

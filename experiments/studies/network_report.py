@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from agghb_optax import theory
-from experiments.compare import statistics, tuned
-from experiments.compare.tuned import ByTask, Tuned
+from experiments.networks import statistics, tuned
+from experiments.networks.tuned import ByTask, Tuned
 from experiments.results.job import Result
 from experiments.results.output import (
     Row,
@@ -42,8 +42,7 @@ _LEGEND = (
 
 def render(folder: Path, results: Sequence[Result]) -> str:
     """Writes every file, and returns the tables for the terminal."""
-    family_of = {setting.name: setting.family for setting in network.SETTINGS}
-    tasks = tuned.by_task(results, family_of)
+    tasks = tuned.by_task(results)
     summary = []
     curves = []
     sections = []

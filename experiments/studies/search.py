@@ -13,12 +13,13 @@ import numpy as np
 import optax
 
 from agghb_optax import exponential_betas, scale_by_agghb
-from experiments.compare import first_lineup, heavy_ball, optimizers, training, tuned
-from experiments.compare.family import Setting
 from experiments.compare.report import describe_protocol
 from experiments.methods import Method, aggregated
+from experiments.networks import heavy_ball, settings, sweeps, tuned
+from experiments.networks.family import Setting
 from experiments.results.job import Job, Result
 from experiments.results.output import save_csv, save_report, table
+from experiments.studies import first_lineup
 
 TASKS = ("autoencoder", "image", "pinn", "transformer")
 
@@ -90,7 +91,7 @@ def _make_decayed(
 _THREE_BETAS = exponential_betas(3)
 _FOUR_BETAS = exponential_betas(4)
 
-ADAMS = [optimizers.adam(b1) for b1 in (0.9, 0.97, 0.99)]
+ADAMS = [settings.adam(b1) for b1 in (0.9, 0.97, 0.99)]
 CANDIDATES = [
     *(
         heavy_ball.after_rms(aggregated(_THREE_BETAS, power))
@@ -113,7 +114,7 @@ CANDIDATES = [
 
 def jobs(tasks: Sequence[str] | None, steps: int, seeds: int) -> list[Job]:
     """Returns a job for each task, and for each candidate and setting of Adam."""
-    protocol = training.usual_protocol(steps, seeds, _FIRST_SEED)
+    protocol = sweeps.usual_protocol(steps, seeds, _FIRST_SEED)
     return first_lineup.jobs_on_first_grids(
         tasks or TASKS, ADAMS + CANDIDATES, protocol
     )
@@ -130,8 +131,7 @@ def rank(ratios: np.ndarray) -> tuple[float, ...]:
 
 def render(folder: Path, results: Sequence[Result]) -> str:
     """Writes every file, and returns the ranking for the terminal."""
-    family_of = {setting.name: setting.family for setting in ADAMS + CANDIDATES}
-    tasks = tuned.by_task(results, family_of)
+    tasks = tuned.by_task(results)
     summary = []
     ratios: dict[str, list[float]] = {}
     for runs in tasks.values():

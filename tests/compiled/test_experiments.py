@@ -11,11 +11,12 @@ from scipy import sparse
 from agghb_optax import agghb, sweep
 from agghb_optax._trajectory.reuse import programs as program_module
 from benchmarks import compilers
-from experiments.compare import training
-from experiments.compare.optimizers import FAMILIES
-from experiments.compare.tasks import TASKS
 from experiments.data import bundled, shakespeare_text
 from experiments.data.dataset import Dataset
+from experiments.networks import sweeps
+from experiments.networks.optimizers import FAMILIES
+from experiments.networks.request import Request
+from experiments.networks.tasks import OWN_TASKS, TASKS
 from experiments.paper import logreg, rosenbrock
 from experiments.published import jobs as published
 from experiments.results.job import silent
@@ -78,28 +79,28 @@ def test_logistic_and_rosenbrock(name, dtype, monkeypatch):
 
 
 # Every task once, and every family whose step is of another kind.
-CASES = dict.fromkeys(TASKS, "aggadam")
+CASES = dict.fromkeys(OWN_TASKS, "aggadam")
 CASES |= {"denoiser": "aggmuon", "pinn": "SOAP", "image": "Muon"}
 
 
 @pytest.mark.parametrize(("name", "family"), CASES.items())
 def test_networks(name, family, monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 1)
-    task, setting = TASKS[name].load(), FAMILIES[family].first_settings()[0]
-    train = training.program(task, setting.factory, training.usual_protocol(2000, 1))
-    key, given = jax.random.key(0), training.hyperparams(setting, np.ones(2))
-    check_program(train, (task.init(key), key, given, training.data(task)))
+    task, setting = TASKS[name], FAMILIES[family].first_settings()[0]
+    train = sweeps.program(task, setting.factory, sweeps.usual_protocol(2000, 1))
+    key, given = jax.random.key(0), sweeps.hyperparams(setting, np.ones(2))
+    check_program(train, (task.init(key), key, given, sweeps.data(task)))
 
 
 @pytest.mark.parametrize(
     ("name", "family"),
-    [("shakespeare", "aggmuon"), ("mnist1d", "aggadam"), ("burgers", "SOAP")],
+    [("shakespeare", "aggmuon"), ("mnist1d", "aggadam"), ("wave", "aggsoap")],
 )
 def test_published_benchmarks(name, family, monkeypatch):
     letters = "".join(map(chr, range(32, 97)))
     monkeypatch.setattr(shakespeare_text, "load", lambda _: letters * 300)
-    jobs = published.Planner([name], None, 1, None).jobs({}, [])
-    check(next(job for job in jobs if job.settings["family"] == family), monkeypatch)
+    jobs = published.Planner(Request([name], [family], None, 1), None).jobs([])
+    check(jobs[0], monkeypatch)
 
 
 @pytest.mark.parametrize(("steps", "every"), [(1000, 1), (1009, 3), (1013, 401)])

@@ -2,6 +2,7 @@ import os
 import socket
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -72,3 +73,11 @@ def refusal(capsys):
         return line
 
     return call
+
+
+@pytest.fixture
+def lenient_in_threads():
+    """The fixture lenient sets JAX's usual promotion for the test's own thread only."""
+    jax.config.update("jax_numpy_dtype_promotion", "standard")
+    yield
+    jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from experiments.compare import statistics
 from experiments.data import named
+from experiments.networks import statistics
 from experiments.paper import claims, logreg, tuning
 from experiments.problems.logistic import PROBLEMS
 from experiments.results.job import Result, silent

@@ -2,7 +2,6 @@
 
 import collections
 import csv
-import dataclasses
 import shutil
 from pathlib import Path
 
@@ -15,66 +14,85 @@ from oracle import descend
 
 from agghb_optax import aggadam, aggmuon
 from experiments import methods
-from experiments.compare import (
+from experiments.compare import report, rounds
+from experiments.errors import InputError
+from experiments.networks import (
     heavy_ball,
     optimizers,
-    report,
-    rounds,
-    standings,
+    settings,
     statistics,
-    tasks,
-    training,
+    sweeps,
+    tuned,
 )
-from experiments.compare.tuned import Tuned
-from experiments.problems import denoiser, pinn, regression, transformer
-from experiments.problems.task import Task
+from experiments.networks.family import family_of
+from experiments.networks.request import Request
+from experiments.networks.tasks import (
+    OWN_TASKS,
+    SMALL_TASKS,
+    TASKS,
+    denoiser,
+    poisson,
+    regression,
+    transformer,
+)
+from experiments.networks.tasks.examples import task_of_examples
+from experiments.networks.tuned import Tuned
 from experiments.results import store
 from experiments.results.job import Result, silent
-from experiments.studies import search, switch
+from experiments.studies import search
+from experiments.switch import jobs as switch
 
-BOWL = Task(
-    {"dataset": "none", "problem": "pinn", "batch": 1},
-    lambda: dict.fromkeys(("train", "validation", "test"), (np.zeros(2),)),
-    lambda _: 1.0,
-    lambda x, _: x**2 / 2,
-)
+
+def bowl(name):
+    return task_of_examples(
+        name,
+        {"dataset": "none"},
+        batch=1,
+        make_splits=lambda: dict.fromkeys(
+            ("train", "validation", "test"), (np.zeros(2),)
+        ),
+        init=lambda _: 1.0,
+        score=lambda x, _: x**2 / 2,
+        rate=2**-3,
+        plain_rate=2**-1,
+    )
+
+
+BOWL = bowl("pinn")
 
 
 def test_rivals_get_three_settings_or_more_and_ours_one():
-    jobs = rounds.jobs(rounds.Request(None, None, 10, 3), {}, [])
+    jobs = rounds.jobs(Request(None, None, 10, 3), [])
     assert len({job.key for job in jobs}) == len(jobs)
-    assert {job.settings["problem"] for job in jobs} == {*tasks.TASKS} - {
+    assert {job.settings["problem"] for job in jobs} == {*OWN_TASKS} - {
         "large-transformer"
     }
     assert {len(job.settings["rates"]) for job in jobs} == {4}
-    assert len(optimizers.DEFAULT_FAMILIES) == 12
-    for task in tasks.DEFAULT_TASKS:
+    assert len(rounds.USUAL_FAMILIES) == 13
+    for task in SMALL_TASKS:
         own = [j.settings["method"] for j in jobs if j.settings["problem"] == task]
         counts = collections.Counter(name.partition("(")[0] for name in own)
-        assert tuple(counts) == optimizers.DEFAULT_FAMILIES
+        assert tuple(counts) == rounds.USUAL_FAMILIES
         assert all(n == 1 if x.startswith("agg") else n >= 3 for x, n in counts.items())
 
 
-def test_each_task_is_stored_under_its_key():
-    for name in tasks.DEFAULT_TASKS:
-        assert tasks.TASKS[name].load().settings["problem"] == name
+def test_a_settings_name_starts_with_its_family():
+    for name in rounds.ALL_FAMILIES:
+        names = optimizers.FAMILIES[name].points_by_name()
+        assert {family_of(setting_name) for setting_name in names} == {name}
 
 
 def settle(family, error, names):
     """The settings that each task ends with, if its runs end with these errors."""
-    jobs, done = [], []
-    while len(jobs) < len(
-        jobs := rounds.jobs(
-            rounds.Request(names, [family], 10, 1),
-            {r.key: r.settings for r in done},
-            done,
-        )
-    ):
+    done = []
+    while len(done) < len(jobs := rounds.jobs(Request(names, [family], 10, 1), done)):
         values = lambda job: {"validation": np.full((1, 1, 1), error(job.settings))}
         done = [Result(job.settings, values(job), {}, job.key) for job in jobs]
+    assert not rounds.unfinished(done)
+    assert rounds.unfinished(done[1:]) == [f"{family} on {done[0].settings['problem']}"]
     return {
         task: [r.result.settings for r in own]
-        for task, own in standings.read(done).items()
+        for task, own in tuned.by_task(done).items()
     }
 
 
@@ -95,24 +113,27 @@ def test_soaps_b2_is_tuned_as_its_b1_is():
 @pytest.mark.parametrize("b2", [0.5, 0.99])
 def test_soap_gets_its_settings_b2(b2):
     """On a vector, SOAP is Adam that starts one step late."""
-    setting = optimizers.soap(0.9, b2, nesterov=0)
+    setting = settings.soap(0.9, b2, nesterov=0)
     start = jnp.array([1.0, -3.0])
     found, _ = descend(setting.factory(0.3, 9, **setting.options), start, 9)
     expected, _ = descend(optax.adam(0.3, 0.9, b2), start, 8)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
-def seeds_by_task(seeds, planned):
-    request = rounds.Request(["image", "pinn", "pinn-2d"], ["aggadam"], 10, seeds)
-    jobs = rounds.jobs(request, planned, [])
+def seeds_by_task(seeds, done):
+    jobs = rounds.jobs(
+        Request(["image", "pinn", "pinn-2d"], ["aggadam"], 10, seeds), done
+    )
     return [job.settings["seeds"] for job in jobs]
 
 
 def test_the_pinns_get_ten_seeds_unless_the_user_or_an_older_folder_says_otherwise():
-    assert seeds_by_task(None, {}) == [3, 10, 10]
-    assert seeds_by_task(2, {}) == [2, 2, 2]
-    older = {"pinn-aggadam": {"problem": "pinn", "method": "aggadam", "seeds": 3}}
-    assert seeds_by_task(None, older) == [3, 3, 10]
+    assert seeds_by_task(None, []) == [3, 10, 10]
+    assert seeds_by_task(2, []) == [2, 2, 2]
+    (older,) = rounds.jobs(Request(["pinn"], ["aggmuon"], 10, 3), [])
+    assert seeds_by_task(None, [Result(older.settings, {}, {})]) == [3, 3, 10]
+    with pytest.raises(InputError, match="seeds: 3 there, 2 now"):
+        seeds_by_task(2, [Result(older.settings, {}, {})])
 
 
 @pytest.mark.parametrize(
@@ -122,7 +143,7 @@ def test_the_pinns_get_ten_seeds_unless_the_user_or_an_older_folder_says_otherwi
 def test_the_report_calls_a_noisy_difference_a_tie(tmp_path, our_errors, cell):
     errors = {"aggadam": our_errors, "Adam(0.9,0.99)": [1.0, 1.0, 1.0]}
     results = []
-    for job in rounds.jobs(rounds.Request(["pinn"], None, 10, 3), {}, []):
+    for job in rounds.jobs(Request(["pinn"], None, 10, 3), []):
         if job.settings["method"] in errors:
             scores = np.tile(
                 np.reshape(errors[job.settings["method"]], (3, 1, 1)), (4, 2)
@@ -144,10 +165,10 @@ def test_so_does_the_best_setting_for_all_tasks():
 
 
 def test_the_search_sees_neither_the_other_tasks_nor_the_seeds():
-    settings = [job.settings for job in search.jobs(None, 10, 2)]
-    assert {s["problem"] for s in settings} == {*search.TASKS}
-    assert min(s["first_seed"] for s in settings) >= 1000
-    assert optimizers.WARMED.name in {s["method"] for s in settings}
+    stored = [job.settings for job in search.jobs(None, 10, 2)]
+    assert {s["problem"] for s in stored} == {*search.TASKS}
+    assert min(s["first_seed"] for s in stored) >= 1000
+    assert optimizers.WARMED.name in {s["method"] for s in stored}
 
 
 @pytest.mark.parametrize("kind", ["advised", "qhm", "last"])
@@ -180,19 +201,19 @@ def test_optimizers_match_a_numpy_loop(kind):
 @pytest.mark.parametrize(
     ("task", "exact"),
     [
-        (pinn.LINE, lambda x: jnp.sin(np.pi * x) + jnp.sin(3 * np.pi * x) / 3),
+        (poisson.LINE, lambda x: jnp.sin(np.pi * x) + jnp.sin(3 * np.pi * x) / 3),
         (
-            pinn.SQUARE,
+            poisson.SQUARE,
             lambda x: jnp.sin(np.pi * x[:, :1]) * jnp.sin(2 * np.pi * x[:, 1:]),
         ),
     ],
 )
 @pytest.mark.slow
 def test_a_pinns_source_belongs_to_its_solution(monkeypatch, task, exact):
-    data, key = training.data(task), jax.random.key(0)
+    data, key = sweeps.data(task), jax.random.key(0)
     for factor, error in ((1, 0), (0, 1)):
-        monkeypatch.setattr(pinn, "_solution", lambda _, x, c=factor: c * exact(x))
-        errors = *task.measure(None, data).values(), task.loss(None, data, key=key)
+        monkeypatch.setattr(poisson, "_solution", lambda _, x, c=factor: c * exact(x))
+        errors = *task.errors(None, data).values(), task.loss(None, data, key=key)
         np.testing.assert_allclose(errors, error, rtol=0.3, atol=1e-6)
 
 
@@ -206,15 +227,15 @@ def test_the_denoiser_convolves():
 
 
 def test_the_large_transformer_is_large_and_does_not_exhaust_its_text():
-    task = transformer.large()
+    task = transformer.LARGE
     shapes = jax.tree.leaves(jax.eval_shape(task.init, jax.random.key(0)))
     assert sum(x.size for x in shapes) >= 250_000
-    assert len(task.data()["pool"][0]) > 4 * 2000 * task.settings["batch"]
+    assert len(task.load(None)["pool"][0]) > 4 * 2000 * task.describe()["batch"]
 
 
 def test_the_noisy_twin_differs_by_its_noise():
     tasks = regression.LEAST_SQUARES, regression.NOISY_LEAST_SQUARES
-    (rows, exact), (same, noisy) = (task.data()["pool"] for task in tasks)
+    (rows, exact), (same, noisy) = (task.load(None)["pool"] for task in tasks)
     np.testing.assert_array_equal(rows, same)
     assert np.std(noisy - exact) == pytest.approx(0.1, rel=0.02)
     assert np.std(exact) == pytest.approx(1.6, rel=0.3)
@@ -222,7 +243,7 @@ def test_the_noisy_twin_differs_by_its_noise():
 
 def test_muon_gets_the_matrices_of_aggmuons_default_and_the_kernels():
     params = [jnp.ones(s) for s in ((4, 9), (9, 3), (9,), (3, 3, 3, 4), (3, 3, 9, 3))]
-    chosen = [axes is not None for axes in optimizers.matrices(params)]
+    chosen = [axes is not None for axes in settings.matrices(params)]
     default = [
         nu == optax.MaskedNode() if isinstance(nu, tuple) else False
         for nu in aggmuon(1).init(params).nu
@@ -231,11 +252,11 @@ def test_muon_gets_the_matrices_of_aggmuons_default_and_the_kernels():
 
 
 def test_schedule_free_keeps_its_rate_and_is_scored_at_its_average():
-    protocol, key = training.usual_protocol(40, 1), jax.random.key(0)
-    setting = optimizers.schedule_free(0.9)
-    given = training.hyperparams(setting, np.array([0.1, 0.1]))
-    _, found, _ = training.program(BOWL, setting.factory, protocol)(
-        1.0, key, given, training.data(BOWL)
+    protocol, key = sweeps.usual_protocol(40, 1), jax.random.key(0)
+    setting = settings.schedule_free(0.9)
+    given = sweeps.hyperparams(setting, np.array([0.1, 0.1]))
+    _, found, _ = sweeps.program(BOWL, setting.factory, protocol)(
+        1.0, key, given, sweeps.data(BOWL)
     )
     x, state = descend(
         optax.contrib.schedule_free_adamw(0.1, 2, b2=0.99), jnp.ones(()), 40
@@ -271,8 +292,8 @@ def test_the_transformer_attends_and_normalises():
     np.testing.assert_allclose(transformer._normalise(qkv), qkv / rms, rtol=1e-4)
 
 
-def test_held_out_rows_are_not_trained_on():
-    data = pinn.LINE.data()
+def test_held_out_rows_are_not_trained_on(x64):
+    data = poisson.LINE.load(None)
     points = np.concatenate([data[name][0] for name in ("pool", "validation", "test")])
     assert len(np.unique(points)) == len(points)
 
@@ -280,11 +301,11 @@ def test_held_out_rows_are_not_trained_on():
 @pytest.mark.parametrize("first", [2.0**-5, 4.0], ids=["too low", "too high"])
 def test_a_grid_is_widened_until_its_best_rate_is_inside(first):
     """One step of descent on half a square is exact at a rate of 1."""
-    protocol = training.Protocol(steps=1, seeds=1, block=2, widens=True)
-    job = training.job(
-        BOWL, optimizers.untuned("sgd", optax.sgd), [first, 2 * first], protocol
+    protocol = sweeps.Protocol(steps=1, seeds=1, block=2, widens=True)
+    job = sweeps.job(
+        BOWL, settings.untuned("sgd", optax.sgd), [first, 2 * first], protocol
     )
-    run = Tuned(Result(job.settings, job.compute(silent), {}), "sgd")
+    run = Tuned(Result(job.settings, job.compute(silent), {}))
     rates = run.rates
     assert (run.best_rate, run.is_at_grid_edge) == (1, False)
     np.testing.assert_array_equal(np.diff(np.log2(rates)), 1)
@@ -294,10 +315,8 @@ def test_a_grid_is_widened_until_its_best_rate_is_inside(first):
 @pytest.mark.parametrize("name", ["compare", "search"])
 @pytest.mark.slow
 def test_command(command, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(search, "CANDIDATES", [optimizers.plain_heavy_ball(0.97)])
-    monkeypatch.setitem(
-        tasks.TASKS, "pinn", tasks.Entry(lambda: BOWL, 2**-3, 2**-1)
-    )  # Quicker.
+    monkeypatch.setattr(search, "CANDIDATES", [settings.plain_heavy_ball(0.97)])
+    monkeypatch.setitem(TASKS, "pinn", BOWL)  # Quicker.
     arguments = name, "--task", "pinn", "--steps", 20, "--seeds", 2, "--out", tmp_path
     if name == "compare":  # The folder then gains a family.
         assert "the best" in command(*arguments, "--family", "aggadam")
@@ -323,11 +342,17 @@ def test_command(command, tmp_path, monkeypatch, name):
 
 
 def test_switch_runs_ours_at_the_peers_tuned_rate(command, tmp_path, monkeypatch):
-    monkeypatch.setitem(tasks.TASKS, "pinn", tasks.Entry(lambda: BOWL, 2**-3, 2**-1))
+    monkeypatch.setitem(TASKS, "pinn", BOWL)
     monkeypatch.setattr(switch, "SCHEDULES", ("constant",))
     monkeypatch.setattr(switch, "SHORT_RUN_DIVISOR", 1)
     shown = command(
-        "switch", "--task=pinn", "--steps=9", "--seeds=1", "--out", tmp_path
+        "switch",
+        "--task=pinn",
+        "--family=aggadam",
+        "--steps=9",
+        "--seeds=1",
+        "--out",
+        tmp_path,
     )
     assert command("redraw", tmp_path) == shown
 
@@ -347,16 +372,14 @@ def test_switch_runs_ours_at_the_peers_tuned_rate(command, tmp_path, monkeypatch
 
 
 def test_switch_has_both_lengths_and_schedules_and_more_seeds_on_a_pinn():
-    settings = [job.settings for job in switch.jobs(["image", "pinn"], 2000, None)]
-    assert {(s["problem"], s["seeds"]) for s in settings} == {
-        ("image", 3),
-        ("pinn", 10),
-    }
-    assert [(s["steps"], s["schedule"]) for s in settings[:4]] == [
-        (200, "cosine"),
-        (200, "constant"),
-        (2000, "cosine"),
-        (2000, "constant"),
+    jobs = switch.jobs(Request(["image", "pinn"], ["aggsoap"], 2000, None), [])
+    stored = [job.settings for job in jobs]
+    assert {(s["problem"], s["seeds"]) for s in stored} == {("image", 3), ("pinn", 10)}
+    assert [(s["steps"], s["schedule"], s["family"]) for s in stored[:8]] == [
+        (steps, schedule, peer)
+        for steps in (200, 2000)
+        for schedule in ("cosine", "constant")
+        for peer in ("Adam", "SOAP")
     ]
 
 
@@ -374,20 +397,16 @@ def test_the_report_repeats_tasks_that_have_other_families(
 ):
     shared, commands = ["--steps=2", "--seeds=1"], []
     for task, family in (("image", "aggadam"), ("pinn", "aggmuon")):
-        bowl = dataclasses.replace(BOWL, settings=BOWL.settings | {"problem": task})
-        monkeypatch.setitem(
-            tasks.TASKS, task, tasks.Entry(lambda bowl=bowl: bowl, 2**-3, 2**-1)
-        )
+        monkeypatch.setitem(TASKS, task, bowl(task))
         commands.append(["compare", f"--task={task}", *shared, f"--family={family}"])
         command(*commands[-1], "--out", tmp_path)
     lines = (tmp_path / "report.md").read_text("utf-8").splitlines()
     assert [line.split()[3:] for line in lines if "python -m" in line] == commands
 
 
-def test_a_folder_of_the_first_lineup_takes_no_other_family(refusal, tmp_path):
+def test_a_folder_of_the_first_lineup_refuses_other_settings(refusal, tmp_path):
     stored = Path(__file__).with_name("results-v1") / "compare"
     folder = shutil.copytree(stored, tmp_path / "old")
-    assert "first line-up" in refusal("compare", "--family", "Muon", "--out", folder)
-    assert "holds other results" in refusal(
-        "compare", "--task", "pinn", "--out", folder
-    )
+    assert "first line-up" in refusal("compare", "--task=denoiser", "--out", folder)
+    for flag in ("--task=pinn", "--family=Muon"):
+        assert "holds other results" in refusal("compare", flag, "--out", folder)

@@ -1,27 +1,35 @@
-"""The three published benchmarks, their protocol, and their command."""
+"""The published benchmarks, their protocol, and their command."""
 
 import csv
 import dataclasses
 import hashlib
+import itertools
+import re
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from matplotlib.figure import Figure
 from oracle import descend
 from scipy import integrate
 from scipy.special import erf, softmax
 
 from agghb_optax import aggadam
+from experiments.__main__ import main
 from experiments.data import shakespeare_text
 from experiments.errors import InputError
-from experiments.published import burgers, jobs, mnist1d, report, shakespeare
-from experiments.published.contenders import FAMILIES, OURS, Contender
-from experiments.published.protocol import Choice, Study
+from experiments.networks import lbfgs, recipe, training
+from experiments.networks.optimizers import FAMILIES
+from experiments.networks.request import Request
+from experiments.networks.tasks import TASKS, burgers, mnist1d, rathore, shakespeare
+from experiments.published import figures, jobs, protocol
+from experiments.published.protocol import Choice, Contender, Study
 from experiments.results import store
-from experiments.results.job import Job
+from experiments.results.job import Job, silent
 
 KEY = jax.random.key(0)
 
@@ -52,7 +60,7 @@ def test_the_exact_solution_matches_a_spectral_solver():
 
 
 def test_the_network_meets_the_conditions():
-    layers, line = burgers.init(KEY), jnp.linspace(0, 1, 5)
+    layers, line = burgers.BURGERS.init(KEY), jnp.linspace(0, 1, 5)
     start = burgers.solution(layers, line, 0 * line)
     np.testing.assert_allclose(start, -np.sin(np.pi * line), atol=1e-6)
     for end in (-1, 1):
@@ -60,12 +68,40 @@ def test_the_network_meets_the_conditions():
         np.testing.assert_allclose(boundary, 0, atol=1e-6)
 
 
-def test_the_residual_vanishes_on_a_known_solution_alone(monkeypatch):
+def test_the_residual_vanishes_on_a_known_solution_alone():
     x, t = jnp.linspace(-0.01, 0.01, 9), jnp.linspace(0, 0.01, 9)
     for viscosity, is_solution in ((burgers.VISCOSITY, True), (0.01, False)):
-        wave = lambda _, x, t, nu=viscosity: 0.5 - jnp.tanh((x - t / 2) / (2 * nu))
-        monkeypatch.setattr(burgers, "solution", wave)
-        assert (abs(burgers.residual(None, x, t)).max() < 1e-3) == is_solution
+        wave = lambda x, t, nu=viscosity: 0.5 - jnp.tanh((x - t / 2) / (2 * nu))
+        assert (abs(burgers.residual(wave, x, t)).max() < 1e-3) == is_solution
+
+
+# The PINNs of Rathore et al.
+
+
+def bump(x):
+    return jnp.exp(-((x - np.pi) ** 2) / (2 * (np.pi / 4) ** 2))
+
+
+SOLUTIONS = {
+    "convection": lambda x, t: jnp.sin(x - 40 * t),
+    "reaction": lambda x, t: 1 / (1 + (1 / bump(x) - 1) * jnp.exp(-5 * t)),
+    "wave": lambda x, t: sum(
+        size * (jnp.sin(k * (x + 2 * t)) + jnp.sin(k * (x - 2 * t))) / 2
+        for size, k in ((1, np.pi), (0.5, 5 * np.pi))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLUTIONS)
+def test_only_the_exact_solution_has_no_loss(name):
+    exact = SOLUTIONS[name]
+    x, t, stored = TASKS[name].load(None)["test"]
+    np.testing.assert_allclose(stored, exact(x, t), atol=1e-4)
+    objective = getattr(rathore, f"_{name}_objective")
+    loss = lambda u: jax.jit(objective, static_argnums=0)(u, KEY)
+    assert loss(exact) < 1e-7
+    assert loss(lambda x, t: exact(x, 1.1 * t)) > 1e-3  # It misses the equation.
+    assert loss(lambda x, t: exact(x, t + 0.1)) > 1e-3  # It misses the start.
 
 
 # MNIST-1D
@@ -127,7 +163,8 @@ def test_the_gpt_matches_a_numpy_loop():
 
 
 def test_the_schedule_is_the_recipes():
-    rates = [float(shakespeare.schedule(2000)(step)) for step in (50, 100, 1050, 2000)]
+    schedule = TASKS["shakespeare"].published.recipe.schedule(2000)
+    rates = [float(schedule(step)) for step in (50, 100, 1050, 2000)]
     np.testing.assert_allclose(rates, [0.5, 1, 0.55, 0.1], rtol=1e-5)
 
 
@@ -151,38 +188,46 @@ def test_another_text_is_refused_but_not_other_line_endings(tmp_path, monkeypatc
 # The protocol
 
 
-def finish(benchmark, error):
+def finish(task, family, error):
     """The study once all its runs are done, if they end with these errors."""
-    study = Study(benchmark, 3, {})
-    while todo := [run for run in study.wanted_runs() if run not in study.results]:
-        ends = {run: dict.fromkeys(("validation", "test"), error(run)) for run in todo}
-        study = dataclasses.replace(study, results=study.results | ends)
+    contenders = protocol.contenders(TASKS[task], FAMILIES[family])
+    study = Study(TASKS[task], contenders, 3, {})
+    while not study.is_done():
+        add_results(study, study.wanted_runs(), error)
     return study
 
 
+def add_results(study, runs, error):
+    for run in runs:
+        study.results[run] = dict.fromkeys(("validation", "test"), error(run))
+
+
 def test_a_grid_grows_until_its_best_rate_is_inside():
-    best_rates = dict.fromkeys(FAMILIES, 4e-3) | {"Adam": 3.2e-2, "aggmuon": 1e-3}
-    error = lambda run: 1 + abs(np.log(run.rate / best_rates[run.contender.family]))
-    study = finish(shakespeare.BENCHMARK, error)
-    assert {family: study.tuned(family).rate for family in FAMILIES} == best_rates
-    assert [choice.rate for choice in study.grid(OURS[1])] == [
-        5e-4,
-        1e-3,
-        2e-3,
-        4e-3,
-        8e-3,
-    ]
-    assert study.test_errors(study.tuned("Adam")).tolist() == [1, 1, 1]
+    for family, best in {"Adam": 3.2e-2, "SOAP": 4e-3, "aggmuon": 1e-3}.items():
+        error = lambda run, best=best: 1 + abs(np.log(run.rate / best))
+        study = finish("shakespeare", family, error)
+        assert study.tuned().rate == best
+        assert study.test_errors(study.tuned()).tolist() == [1, 1, 1]
+    rates = [choice.rate for choice in study.grid(Contender("aggmuon"))]
+    assert rates == [5e-4, 1e-3, 2e-3, 4e-3, 8e-3]
 
 
 def test_a_diverged_run_is_never_the_best_and_a_rival_may_choose_its_momentum():
     def error(run):
-        if run.rate > 4e-3:
-            return np.nan
-        return (2 - sum(run.contender.decays[:1])) / run.rate
+        return np.nan if run.rate > 4e-3 else (2 - sum(run.contender.point)) / run.rate
 
-    study = finish(burgers.BENCHMARK, error)
-    assert study.tuned("Muon") == Choice(Contender("Muon", (0.99,)), 4e-3)
+    muon, soap = (finish("burgers", family, error) for family in ("Muon", "SOAP"))
+    assert muon.tuned() == Choice(Contender("Muon", (0.99,)), 4e-3)
+    assert soap.tuned().contender.name == "SOAP(0.99,0.99)"
+    assert soap.at_authors_point() == Choice(Contender("SOAP", (0.95, 0.95)), 4e-3)
+    assert len(soap.test_errors(soap.at_authors_point())) == 3
+
+
+def shortest_percent(error):
+    ours, peer = (finish("mnist1d", family, error) for family in ("aggadam", "Adam"))
+    while todo := {*protocol.shortening(ours, peer).runs} - {*ours.results}:
+        add_results(ours, todo, error)
+    return protocol.shortening(ours, peer).percent
 
 
 @pytest.mark.parametrize(
@@ -193,24 +238,12 @@ def test_the_shortest_run_that_reaches_the_peer(speed, percent):
         work = run.percent * (speed if run.contender.family == "aggadam" else 1)
         return (1 + abs(np.log(run.rate / 1e-2))) / work
 
-    assert finish(mnist1d.BENCHMARK, error).shortening("aggadam").percent == percent
+    assert shortest_percent(error) == percent
 
 
 def test_no_run_reaches_a_peer_that_diverged():
     error = lambda run: np.nan if run.contender.family == "Adam" else 1.0
-    assert finish(mnist1d.BENCHMARK, error).shortening("aggadam").percent is None
-
-
-def test_the_aims():
-    peer = np.array([0.9, 1.0, 1.1])
-    assert [report.meets_aim(peer * k, peer, 0.5) for k in (0.49, 0.51)] == [
-        True,
-        False,
-    ]
-    assert [report.meets_aim(peer + d, peer, None) for d in (0.09, 0.11)] == [
-        True,
-        False,
-    ]
+    assert shortest_percent(error) is None
 
 
 # The command
@@ -229,31 +262,125 @@ def test_jobs_run_on_the_devices_at_once(tmp_path):
     assert {r.values["device"] for r in store.load(tmp_path)[1]} == {0, 1}
 
 
-BOWL = dataclasses.replace(
-    shakespeare.BENCHMARK,
-    load=lambda _: {},
-    init=lambda _: jnp.ones(()),
-    loss=lambda x, data, key: x**2 / 2,
-    errors=lambda x, _: dict.fromkeys(("validation", "test"), x**2 / 2),
-    curve_error=lambda x, _: x**2 / 2,
-    schedule=mnist1d.schedule,
-    middle_rate=0.25,
-)
+def test_a_job_that_reads_the_clock_runs_after_the_others_in_the_main_thread(tmp_path):
+    seen = []
+    compute = lambda _: seen.append(threading.current_thread().name) or {}
+    trio = [Job(key, {}, compute, runs_alone=key == "a") for key in "abc"]
+    store.compute(tmp_path, "trio", trio, jax.devices()[:2])
+    assert seen.index(threading.current_thread().name) == 2
+
+
+def bowl(name, curvatures=1.0):
+    """The task of this name, with a quadratic in place of its model."""
+    error = lambda x, _: jnp.sum(curvatures * x**2) / 2
+    publication = TASKS[name].published
+    constant = publication.recipe._replace(schedule=recipe.constant)
+    return dataclasses.replace(
+        TASKS[name],
+        load=lambda _: {},
+        init=lambda _: jnp.ones_like(curvatures),
+        loss=lambda x, data, key: error(x, data),
+        errors=lambda x, data: dict.fromkeys(("validation", "test"), error(x, data)),
+        rate=0.25,
+        publication=dataclasses.replace(
+            publication, curve_error=error, recipe=constant
+        ),
+    )
+
+
+@pytest.mark.slow
+def test_lbfgs_follows_adam_until_the_time_of_aggsoap_is_up(monkeypatch):
+    """Each look at this clock takes a second, and a run of aggsoap takes 20."""
+    clock = types.SimpleNamespace(perf_counter=itertools.count().__next__)
+    monkeypatch.setattr(lbfgs, "time", clock)
+    monkeypatch.setattr(training, "step_timer", lambda *_: lambda: 0.2)
+    task = bowl("burgers", jnp.logspace(-3, 0, 5))
+    adam = FAMILIES["Adam+L-BFGS"].first_settings()[0]
+    trainer = lbfgs.Trainer(task, {}, adam, full_steps=100)
+    values = trainer.train(lbfgs.Phases(0.3, 512), 1e-3, 0, silent)
+    assert values["seconds"].tolist() == list(range(0, 21, 2))
+    assert np.diff(values["steps"]).tolist() == [50] * 3 + [20] * 7
+    x, _ = descend(
+        optax.adam(1e-3, b2=0.99),
+        jnp.ones(5),
+        150,
+        jax.grad(lambda x: task.loss(x, {}, KEY)),
+    )
+    assert values["curve"][3] == pytest.approx(float(task.loss(x, {}, KEY)), rel=1e-3)
+    assert values["test"] < 1e-12
 
 
 @pytest.fixture
-def lenient_in_threads():
-    """The fixture lenient sets JAX's usual promotion for the test's own thread only."""
-    jax.config.update("jax_numpy_dtype_promotion", "standard")
-    yield
-    jax.config.update("jax_numpy_dtype_promotion", "strict")
+def pretend(monkeypatch):
+    """Replaces the training. Returns its calls, and the rules that interrupt it."""
+    calls, stop = [], []
+
+    def train(task, data, setting, rate, seed, steps, progress):
+        if any(stop_now(task.name, seed) for stop_now in stop):
+            raise KeyboardInterrupt
+        calls.append((task.name, setting.family, steps))
+        error = (1 + abs(np.log(rate / task.rate))) / steps
+        curve = {"steps": np.array([0, steps]), "curve": np.array([9, error])}
+        return {"validation": error, "test": error} | curve
+
+    monkeypatch.setattr(training, "train", train)
+    monkeypatch.setattr(training, "step_timer", lambda *_: lambda: 1e-3)
+    monkeypatch.setattr(figures, "curves", lambda *_: Figure())
+    for name in ("shakespeare", "burgers"):
+        monkeypatch.setitem(TASKS, name, bowl(name))
+    return calls, stop
+
+
+@pytest.mark.parametrize(
+    "first_seed_to_fail", [0, 1], ids=["no result", "some results"]
+)
+def test_after_an_interruption_a_smaller_command_does_what_is_asked(
+    command, refusal, tmp_path, pretend, first_seed_to_fail
+):
+    calls, stop = pretend
+    large = ["published", "--task=shakespeare", "--family=Muon", "--out", str(tmp_path)]
+    stop.append(lambda task, seed: task == "shakespeare" and seed >= first_seed_to_fail)
+    assert main(large) == 130
+    calls.clear()
+    small = "published", "--task=burgers", "--family=aggsoap", "--steps=20"
+    shown = command(*small, "--out", tmp_path)
+    assert {*calls} == {("burgers", "aggsoap", 20)}
+    assert ("Unfinished, and left out: Muon" in shown) == bool(first_seed_to_fail)
+    assert command(*small, "--out", tmp_path) == shown
+    assert "full_steps: 20 there, 9 now" in refusal(
+        *small, "--steps=9", "--out", tmp_path
+    )
+    stop.clear()
+    shown = command(*large)
+    assert "Muon(0.95)" in shown and "aggsoap" in shown and "Unfinished" not in shown
+
+
+def test_a_folder_gains_a_peer_and_times_both_together(command, tmp_path, pretend):
+    calls, _ = pretend
+    arguments = "published", "--task=shakespeare", "--steps=20", "--out", tmp_path
+    assert "aggsoap / SOAP" not in command(*arguments, "--family=aggsoap")
+    calls.clear()
+    shown = command(*arguments, "--family=SOAP", "--seeds=2")
+    assert re.search(r"aggsoap / SOAP +\| ~1.00 +\| 20 of 20", shown)
+    assert {steps for _, family, steps in calls if family == "aggsoap"} == {
+        10,
+        14,
+        16,
+        18,
+    }
+    assert jobs.step_seconds(store.load(tmp_path)[1]).keys() == {"aggsoap", "SOAP"}
+
+
+def test_the_baseline_of_the_pinns_is_refused_elsewhere(refusal, tmp_path):
+    flags = "--task=mnist1d", "--family=Adam+L-BFGS", "--out", tmp_path
+    assert "only on a PINN" in refusal("published", *flags)
 
 
 @pytest.mark.slow
 def test_the_command_resumes_redraws_and_matches_a_plain_loop(
     command, refusal, tmp_path, monkeypatch, lenient_in_threads
 ):
-    monkeypatch.setitem(jobs.BENCHMARKS, "shakespeare", BOWL)
+    monkeypatch.setitem(TASKS, "shakespeare", bowl("shakespeare"))
     two_devices = jax.devices()[:2]
     monkeypatch.setattr(jax, "devices", lambda: two_devices)
     arguments = "published", "--task=shakespeare", "--seeds=1", "--out", tmp_path
@@ -277,12 +404,17 @@ def test_the_command_resumes_redraws_and_matches_a_plain_loop(
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family"),
-    [("shakespeare", "aggmuon"), ("mnist1d", "Muon"), ("burgers", "SOAP")],
+    [
+        ("shakespeare", "aggmuon"),
+        ("mnist1d", "Muon"),
+        ("burgers", "SOAP"),
+        ("wave", "aggsoap"),
+    ],
 )
 def test_a_few_steps_of_each_benchmark_lower_its_error(request, name, family):
     folder = request.getfixturevalue("data_dir") if name == "shakespeare" else None
     steps = 10 if name == "shakespeare" else 200
-    planned = jobs.Planner([name], steps, 1, folder).jobs({}, [])
-    job = next(job for job in planned if job.settings["family"] == family)
+    planned = jobs.Planner(Request([name], [family], steps, 1), folder).jobs([])
+    job = planned[0]
     values = job.compute(lambda *_: None)
     assert values["test"] < 0.9 * values["curve"][0]

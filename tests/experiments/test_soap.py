@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from experiments.compare.soap import scale_by_soap
+from experiments.networks.soap import scale_by_soap
 
 RNG = np.random.default_rng(0)
 # A wide matrix would leave the first bases open, and rounding would then decide them.

@@ -15,6 +15,8 @@ import pytest
 from experiments.__main__ import main
 from experiments.paper import logreg
 from experiments.results import store
+from experiments.results.job import Job
+from experiments.switch import jobs as switch
 from experiments.theory import certified
 
 STORED = Path(__file__).with_name("results-v1")
@@ -211,3 +213,77 @@ def test_format_1_is_redrawn_with_the_same_numbers(command, tmp_path, name):
         assert new["method"] == old["method"]
         for column in ("learning_rate", "error"):
             assert float(new[column]) == pytest.approx(float(old[column]), rel=1e-12)
+
+
+def summary(folder):
+    return list(csv.DictReader((folder / "summary.csv").read_text().splitlines()))
+
+
+@pytest.mark.parametrize("name", ["published", "switch"])
+@pytest.mark.slow
+def test_published_and_switch_are_redrawn_with_every_stored_row(
+    command, tmp_path, name
+):
+    """Commit 9db8ae9 wrote these folders, which must never be regenerated."""
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    (folder / "summary.csv").unlink()
+    shown = command("redraw", folder)
+    assert "aggmuon" in shown and "aggsoap" not in shown and "nfinished" not in shown
+    found = summary(folder)
+    assert all(row in found for row in summary(STORED / name))
+
+
+@pytest.mark.parametrize(
+    ("name", "missing", "flags", "column"),
+    [
+        ("published", "burgers-aggadam-0.004-seed1", ["--task=burgers"], "error"),
+        ("switch", "pinn-2-constant", ["--task=pinn"], "peer_error"),
+    ],
+)
+@pytest.mark.slow
+def test_published_and_switch_resume_with_the_stored_numbers(
+    command, tmp_path, lenient_in_threads, name, missing, flags, column
+):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    (folder / f"runs/{missing}.npz").unlink()
+    command(
+        name, *flags, "--family=aggadam", "--steps=20", "--seeds=2", "--out", folder
+    )
+
+    def errors(folder):
+        rows = [row for row in summary(folder) if row["method"] == "aggadam"]
+        return sorted(float(row[column]) for row in rows)
+
+    np.testing.assert_allclose(errors(folder), errors(STORED / name), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("published", ["--task=burgers", "--steps=20", "--seeds=2"]),
+        ("switch", ["--task=pinn", "--steps=20", "--seeds=2"]),
+        ("compare", ["--task=pinn", "--steps=20", "--seeds=2"]),
+    ],
+)
+@pytest.mark.slow
+def test_an_older_folder_gains_aggsoap(
+    command, tmp_path, monkeypatch, lenient_in_threads, name, flags
+):
+    monkeypatch.setattr(switch, "SCHEDULES", ("cosine",))
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    assert "aggsoap" in command(name, *flags, "--family=aggsoap", "--out", folder)
+    assert contents(STORED / name / "runs").items() < contents(folder / "runs").items()
+    methods = {row["method"] for row in summary(STORED / name)}
+    assert {row["method"] for row in summary(folder)} == {*methods, "aggsoap"}
+
+
+def test_a_growing_folder_keeps_its_results_and_forgets_its_unfinished_jobs(tmp_path):
+    def interrupt(progress):
+        raise KeyboardInterrupt
+
+    first = [Job("a", {}, lambda _: {"x": 1}), Job("b", {"size": 9}, interrupt)]
+    with pytest.raises(KeyboardInterrupt):
+        store.grow(tmp_path, "test", lambda done: first)
+    store.grow(tmp_path, "test", lambda done: [Job("c", {}, lambda _: {"x": 2})])
+    found = {result.key: result.values for result in store.load(tmp_path)[1]}
+    assert found == {"a": {"x": 1}, "c": {"x": 2}}

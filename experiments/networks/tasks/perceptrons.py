@@ -2,21 +2,21 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from experiments.data import bundled
-from experiments.problems.task import (
-    Data,
+from experiments.networks.tasks.examples import divide, task_of_examples
+from experiments.networks.tasks.layers import (
     Layers,
-    Task,
     cross_entropy,
-    divide,
     init_layers,
     perceptron,
 )
+from experiments.networks.tasks.task import Data, Task
 
 
 def _reconstruction(layers: Layers, images: jax.Array, _: jax.Array) -> jax.Array:
@@ -46,11 +46,12 @@ def _teacher_data() -> Data:
 
 
 def _task(
-    problem: str,
+    name: str,
     dataset: str,
-    data: Callable[[], Data],
+    make_splits: Callable[[], Data],
     widths: list[int],
     ridge: float = 0.0,
+    **fields: Any,
 ) -> Task:
     """Returns an autoencoder if the first and last widths agree, else a classifier."""
     classifies = widths[-1] != widths[0]
@@ -58,24 +59,38 @@ def _task(
     def penalty(layers: Layers) -> jax.Array:
         return ridge / 2 * jnp.asarray(sum(jnp.sum(weight**2) for weight, _ in layers))
 
-    return Task(
-        {
-            "dataset": dataset,
-            "problem": problem,
-            "widths": widths,
-            "ridge": ridge,
-            "batch": 32,
-        },
-        data,
-        functools.partial(init_layers, widths),
-        _cross_entropy if classifies else _reconstruction,
-        penalty if ridge else None,
-        {"test_mistakes": _mistakes} if classifies else {},
+    return task_of_examples(
+        name,
+        {"dataset": dataset, "widths": widths, "ridge": ridge},
+        batch=32,
+        make_splits=make_splits,
+        init=functools.partial(init_layers, widths),
+        score=_cross_entropy if classifies else _reconstruction,
+        penalty=penalty if ridge else None,
+        extras={"test_mistakes": _mistakes} if classifies else None,
+        **fields,
     )
 
 
 AUTOENCODER = _task(
-    "autoencoder", "digits", bundled.digits, [64, 48, 24, 8, 24, 48, 64]
+    "autoencoder",
+    "digits",
+    bundled.digits,
+    widths=[64, 48, 24, 8, 24, 48, 64],
+    rate=2**-6,
+    plain_rate=2**-1,
+    is_smooth=True,
 )
-DIGITS = _task("classifier", "digits", bundled.digits, [64, 48, 48, 10], ridge=1e-4)
-CLASSIFIER = _task("classifier", "a random teacher", _teacher_data, [32, 64, 64, 10])
+CLASSIFIER = _task(
+    "classifier",
+    "a random teacher",
+    _teacher_data,
+    widths=[32, 64, 64, 10],
+    rate=2**-8,
+    plain_rate=2**-2,
+)
+
+# Only `network` trains this one.
+DIGITS = _task(
+    "classifier", "digits", bundled.digits, [64, 48, 48, 10], ridge=1e-4, rate=2**-8
+)

@@ -8,17 +8,21 @@ from typing import NamedTuple, TypeAlias
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from agghb_optax import sweep
-from experiments.compare.family import Factory, Setting
-from experiments.compare.tasks import Entry
-from experiments.problems.task import Data, Task
-from experiments.results.job import Job, Progress, Values, lowest, part_of, silent
-
-WARMUP_SHARE = 0.05  # The share of a run over which the rate rises.
+from experiments.networks import tuning
+from experiments.networks.family import Factory, Setting
+from experiments.networks.recipe import (
+    USUAL_CLIP,
+    WARMUP_SHARE,
+    Recipe,
+    constant,
+    cosine,
+)
+from experiments.networks.tasks.task import Data, Task
+from experiments.results.job import Job, Progress, Values, part_of, silent
 
 _NUM_RECORDS = 10
 _MAX_WIDENINGS = 6
@@ -46,6 +50,13 @@ class Protocol:
     first_seed: int = 0
     constant_rate: bool = False
 
+    @property
+    def recipe(self) -> Recipe:
+        if self.constant_rate:
+            return Recipe(self.steps, constant, self.clip)
+        schedule = functools.partial(cosine, warmup=self.warmup)
+        return Recipe(self.steps, schedule, self.clip)
+
 
 def usual_protocol(steps: int, seeds: int, first_seed: int = 0) -> Protocol:
     """Returns the protocol of `compare`."""
@@ -55,7 +66,7 @@ def usual_protocol(steps: int, seeds: int, first_seed: int = 0) -> Protocol:
         block=2,
         widens=True,
         warmup=WARMUP_SHARE,
-        clip=5.0,
+        clip=USUAL_CLIP,
         first_seed=first_seed,
     )
 
@@ -66,18 +77,18 @@ def rates_around(setting: Setting, step: float, offsets: range) -> list[float]:
     return [2.0 ** (middle + offset) for offset in offsets]
 
 
-def first_rates(entry: Entry, setting: Setting, count: int) -> list[float]:
+def first_rates(task: Task, setting: Setting, count: int) -> list[float]:
     """Returns the grid with which a setting starts on a task.
 
     Two of its rates lie below the task's guess. ``count`` must fill whole blocks.
     """
-    step = entry.adaptive_step if setting.is_adaptive else entry.plain_step
+    step = task.rate if setting.is_adaptive else task.plain_rate
     return rates_around(setting, step, range(-2, count - 2))
 
 
 def job(task: Task, setting: Setting, rates: list[float], protocol: Protocol) -> Job:
     """Returns the job that calls `tune`."""
-    settings = task.settings | setting.options
+    settings = task.describe() | setting.options
     settings |= {"method": setting.name, "rates": rates}
     settings |= {"steps": protocol.steps, "seeds": protocol.seeds}
     # `network` is the one study whose grids do not widen. Its stored folders have none
@@ -85,7 +96,7 @@ def job(task: Task, setting: Setting, rates: list[float], protocol: Protocol) ->
     if protocol.widens:
         names = ("block", "widens", "warmup", "clip", "first_seed")
         settings |= {name: getattr(protocol, name) for name in names}
-    key = f"{task.settings['problem']}-{setting.name}"
+    key = f"{task.name}-{setting.name}"
     return Job(key, settings, functools.partial(tune, task, setting, rates, protocol))
 
 
@@ -114,25 +125,26 @@ def tune(
 
     Returns the "rates", the "steps" that were recorded, and a `_Block`'s measures.
     """
-    first_blocks = np.reshape(rates, (-1, protocol.block))
-    blocks = [
-        _train(task, setting, block, protocol, part_of(progress, i, len(first_blocks)))
-        for i, block in enumerate(first_blocks)
-    ]
+    blocks: dict[float, _Block] = {}  # By their first rates.
+    num_first_blocks = len(rates) // protocol.block
+
+    def train_at(grid: list[float]) -> _Block:
+        """Trains the grid's new blocks, and joins all of them."""
+        all_rates = np.reshape(grid, (-1, protocol.block))
+        for block_rates in all_rates:
+            if block_rates[0] not in blocks:
+                stage: Progress = silent
+                if len(blocks) < num_first_blocks:
+                    stage = part_of(progress, len(blocks), num_first_blocks)
+                block = _train(task, setting, block_rates, protocol, stage)
+                blocks[block_rates[0]] = block
+        return _join([blocks[block_rates[0]] for block_rates in all_rates])
+
+    def errors_at(grid: list[float]) -> np.ndarray:
+        return train_at(grid).measures["validation"][..., -1].mean(axis=0)
+
     max_widenings = _MAX_WIDENINGS if protocol.widens else 0
-    factors = 2.0 ** np.arange(1, protocol.block + 1)
-    for _ in range(max_widenings):
-        tried = _join(blocks)
-        best = lowest(tried.measures["validation"][..., -1].mean(axis=0))
-        if best == 0:
-            lower_rates = tried.rates[0] / factors[::-1]
-            blocks.insert(0, _train(task, setting, lower_rates, protocol, silent))
-        elif best == len(tried.rates) - 1:
-            higher_rates = tried.rates[-1] * factors
-            blocks.append(_train(task, setting, higher_rates, protocol, silent))
-        else:
-            break
-    tried = _join(blocks)
+    tried = train_at(tuning.widen(rates, errors_at, protocol.block, max_widenings))
     return tried.measures | {"rates": tried.rates, "steps": tried.steps}
 
 
@@ -179,8 +191,8 @@ def _train(
 class Hyperparams(NamedTuple):
     """A sweep's hyperparameters: the peak learning rate, and the setting's options."""
 
-    rate: np.ndarray
-    options: dict[str, np.ndarray]
+    rate: chex.Array
+    options: dict[str, chex.Array]
 
 
 def hyperparams(setting: Setting, rates: np.ndarray) -> Hyperparams:
@@ -214,15 +226,7 @@ def program(task: Task, factory: Factory, protocol: Protocol) -> Program:
     """Returns one seed's sweep, jitted. Otherwise each call would trace it again."""
 
     def make_optimizer(run: Hyperparams) -> optax.GradientTransformation:
-        shape = _schedule_shape(protocol)
-
-        def schedule(step: jax.Array) -> jax.Array:
-            return run.rate * shape(step)
-
-        clipping = optax.identity()
-        if protocol.clip is not None:
-            clipping = optax.clip_by_global_norm(protocol.clip)
-        return optax.chain(clipping, factory(schedule, protocol.steps, **run.options))
+        return protocol.recipe.optimizer(factory, run.rate, run.options)
 
     @jax.jit
     @jax.default_matmul_precision("highest")  # This also reaches Muon and SOAP.
@@ -247,14 +251,6 @@ def program(task: Task, factory: Factory, protocol: Protocol) -> Program:
     return train
 
 
-def _schedule_shape(protocol: Protocol) -> optax.Schedule:
-    """Returns the learning rate's schedule, with a peak of 1."""
-    if protocol.constant_rate:
-        return optax.constant_schedule(1.0)
-    warmup_steps = int(protocol.warmup * protocol.steps)
-    return optax.warmup_cosine_decay_schedule(0, 1, warmup_steps, protocol.steps)
-
-
 def _params_to_score(
     params: optax.Params, state: optax.OptState, data: Data
 ) -> optax.Params:
@@ -269,7 +265,7 @@ def _measure(task: Task, params: chex.ArrayTree, data: Data) -> dict[str, jax.Ar
     """Scores parameters that have the axes of the rates and of the records first."""
 
     def measure_records(records: chex.ArrayTree) -> dict[str, jax.Array]:
-        return jax.lax.map(lambda record: task.measure(record, data), records)
+        return jax.lax.map(lambda record: task.errors(record, data), records)
 
     return jax.vmap(measure_records)(params)
 
@@ -277,4 +273,4 @@ def _measure(task: Task, params: chex.ArrayTree, data: Data) -> dict[str, jax.Ar
 @functools.lru_cache(maxsize=1)
 def data(task: Task) -> Data:
     """Returns the task's data on the device. Only the latest task's is kept."""
-    return jax.block_until_ready(jax.tree.map(jnp.asarray, task.data()))
+    return jax.block_until_ready(task.load(None))

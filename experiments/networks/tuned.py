@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from experiments.compare.tasks import TASKS
-from experiments.problems.task import SPLITS
+from experiments.networks.family import family_of
+from experiments.networks.tasks import SMALL_TASKS, TASKS
+from experiments.networks.tasks.examples import SPLITS
 from experiments.results.job import Result, lowest
 from experiments.results.output import Row
 
@@ -18,7 +19,10 @@ class Tuned:
     """One setting's runs on one task, over all of its rates and seeds."""
 
     result: Result
-    family: str
+
+    @property
+    def family(self) -> str:
+        return family_of(self.method)
 
     @property
     def task(self) -> str:
@@ -92,11 +96,11 @@ class Tuned:
 ByTask: TypeAlias = dict[str, list[Tuned]]
 
 
-def by_task(results: Iterable[Result], family_of: Mapping[str, str]) -> ByTask:
-    """Groups saved results by their task. ``family_of`` goes by the setting's name."""
+def by_task(results: Iterable[Result]) -> ByTask:
+    """Groups saved results by their task."""
     tasks: ByTask = {}
     for result in results:
-        run = Tuned(result, family_of[result.settings["method"]])
+        run = Tuned(result)
         tasks.setdefault(run.task, []).append(run)
     return tasks
 
@@ -113,9 +117,7 @@ def rank_for_all_tasks(tasks: ByTask) -> list[str]:
     only when named, has a say only if there is no other.
     """
     judges = [
-        task
-        for task in tasks
-        if TASKS[task].is_default and not TASKS[task].is_noiseless
+        task for task in tasks if task in SMALL_TASKS and not TASKS[task].is_noiseless
     ]
     if not judges:
         judges = [next(iter(tasks))]

@@ -5,6 +5,7 @@ https://github.com/karpathy/nanoGPT. That figure is an estimate from 20 batches.
 is the mean over the whole validation text.
 """
 
+import functools
 from pathlib import Path
 
 import jax
@@ -13,9 +14,11 @@ import numpy as np
 import optax
 
 from experiments.data import shakespeare_text
-from experiments.problems.task import cross_entropy
-from experiments.published.benchmark import Benchmark, Data, Recipe
-from experiments.published.contenders import OURS, Contender
+from experiments.networks.recipe import Recipe, cosine
+from experiments.networks.tasks.layers import (
+    cross_entropy,
+)
+from experiments.networks.tasks.task import AuthorsAdam, Data, Publication, Task
 
 SYMBOLS = 65
 LAYERS = 4
@@ -122,36 +125,25 @@ def curve_error(params: optax.Params, data: Data) -> jax.Array:
     return _mean_loss(params, data["validation"][:_CURVE_WINDOWS])
 
 
-def schedule(steps: int) -> optax.Schedule:
-    """Rises over a twentieth of the run, and falls on a cosine to a tenth."""
-    return optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps, end_value=0.1)
-
-
-_ADAMW = Contender("Adam", (0.9, 0.99))
-
-BENCHMARK = Benchmark(
-    name="shakespeare",
-    source="nanoGPT's recipe for a CPU",
-    error_name="validation loss",
-    published_error=1.88,
-    load=load,
-    init=init,
-    loss=loss,
-    errors=errors,
-    curve_error=curve_error,
-    steps=2000,
-    schedule=schedule,
-    clip=1.0,
-    weight_decay=0.1,
-    recipe=Recipe(_ADAMW, rate=1e-3),
-    # A run takes minutes, so each rival has only its usual momentum.
-    contenders=(
-        _ADAMW,
-        Contender("Muon", (0.95,)),
-        Contender("SOAP", (0.95, 0.99)),
-        *OURS,
+SHAKESPEARE = Task(
+    "shakespeare",
+    load,
+    init,
+    loss,
+    errors,
+    rate=4e-3,
+    publication=Publication(
+        source="nanoGPT's recipe for a CPU",
+        error_name="validation loss",
+        error=1.88,
+        recipe=Recipe(
+            steps=2000,
+            schedule=functools.partial(cosine, end=0.1),
+            clip=1.0,
+            weight_decay=0.1,
+        ),
+        curve_error=curve_error,
+        authors_adam=AuthorsAdam((0.9, 0.99), rate=1e-3),
+        timing_steps=20,
     ),
-    middle_rate=4e-3,
-    tuning_seeds=1,
-    timing_steps=20,
 )

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.problems.task import (
-    Data,
+from experiments.networks.tasks.examples import divide, task_of_examples
+from experiments.networks.tasks.layers import (
     Layers,
-    Task,
-    divide,
     init_layers,
     perceptron,
 )
+from experiments.networks.tasks.task import Data
 
 
 def _line() -> Data:
@@ -62,17 +61,33 @@ def _solution_error(layers: Layers, x: jax.Array, _: Any, u: jax.Array) -> jax.A
     return jnp.linalg.norm(_solution(layers, x) - u) / jnp.linalg.norm(u)
 
 
-LINE = Task(
-    {"dataset": "1-D Poisson equation", "problem": "pinn", "batch": 64},
-    _line,
-    functools.partial(init_layers, (1, 32, 32, 1)),
-    functools.partial(_residual, 5 * np.pi**4),
+# Three seeds cannot rank optimizers here. Between three seeds and twenty, one ratio of
+# errors moved from 2.2 to 1.2.
+_SEEDS = 10
+
+LINE = task_of_examples(
+    "pinn",
+    {"dataset": "1-D Poisson equation"},
+    batch=64,
+    make_splits=_line,
+    init=functools.partial(init_layers, (1, 32, 32, 1)),
+    score=functools.partial(_residual, 5 * np.pi**4),
     extras={"test_solution_error": _solution_error},
+    rate=2**-5,
+    seeds=_SEEDS,
+    is_pinn=True,
+    is_smooth=True,
 )
-SQUARE = Task(
-    {"dataset": "2-D Poisson equation", "problem": "pinn-2d", "batch": 64},
-    _square,
-    functools.partial(init_layers, (2, 32, 32, 1)),
-    _solution_error,
+SQUARE = task_of_examples(
+    "pinn-2d",
+    {"dataset": "2-D Poisson equation"},
+    batch=64,
+    make_splits=_square,
+    init=functools.partial(init_layers, (2, 32, 32, 1)),
+    score=_solution_error,
     objective=functools.partial(_residual, 25 * np.pi**4 / 4),
+    rate=2**-6,
+    seeds=_SEEDS,
+    is_pinn=True,
+    is_smooth=True,
 )

@@ -12,7 +12,7 @@ import optax
 
 from agghb_optax import agghb, power_weights, theory
 from experiments import methods
-from experiments.compare.family import Setting
+from experiments.networks.family import Setting
 
 RMS_DECAY = 0.999
 

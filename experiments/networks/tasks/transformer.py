@@ -1,7 +1,9 @@
 """Causal transformers that predict the next character of real text."""
 
+import dataclasses
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.data import bundled
-from experiments.problems.task import Data, Task, cross_entropy, divide, matmul
+from experiments.networks.tasks.examples import divide, task_of_examples
+from experiments.networks.tasks.layers import (
+    cross_entropy,
+    matmul,
+)
+from experiments.networks.tasks.task import Data, Task
+from experiments.results.job import Settings
 
 SYMBOLS = 95  # The printable ASCII characters.
 CONTEXT = 16
@@ -83,24 +91,42 @@ def _windows(text: np.ndarray, context: int) -> Data:
 
 
 def _task(
-    problem: str, dataset: str, text: np.ndarray, width: int, context: int
+    name: str,
+    dataset: str,
+    read_text: Callable[[], np.ndarray],
+    width: int,
+    context: int,
+    only_families: tuple[str, ...] | None = None,
 ) -> Task:
-    digest = hashlib.sha256(text.tobytes()).hexdigest()
-    return Task(
-        {"dataset": dataset, "sha256": digest, "problem": problem, "batch": 8},
-        functools.partial(_windows, text, context),
-        functools.partial(init, width=width, context=context),
-        score,
+    """Returns a task that reads its text only when it is first needed."""
+    text = functools.cache(read_text)
+    task = task_of_examples(
+        name,
+        {"dataset": dataset},
+        batch=8,
+        make_splits=lambda: _windows(text(), context),
+        init=functools.partial(init, width=width, context=context),
+        score=score,
+        rate=2**-7,
+        only_families=only_families,
     )
 
+    @functools.cache
+    def describe() -> Settings:
+        digest = hashlib.sha256(text().tobytes()).hexdigest()
+        return task.describe() | {"sha256": digest}
 
-@functools.cache
-def small() -> Task:
-    text = bundled.prose()
-    return _task("transformer", "the Python language reference", text, 32, CONTEXT)
+    return dataclasses.replace(task, describe=describe)
 
 
-@functools.cache
-def large() -> Task:
-    text = bundled.source_code()
-    return _task("large-transformer", "Python's standard library", text, 128, 32)
+SMALL = _task(
+    "transformer", "the Python language reference", bundled.prose, 32, CONTEXT
+)
+LARGE = _task(
+    "large-transformer",
+    "Python's standard library",
+    bundled.source_code,
+    width=128,
+    context=32,
+    only_families=("aggadam", "aggmuon", "Adam", "Muon"),
+)

@@ -8,15 +8,14 @@ import numpy as np
 from scipy import ndimage
 
 from experiments.data import bundled
-from experiments.problems.task import (
-    Data,
+from experiments.networks.tasks.examples import divide, task_of_examples
+from experiments.networks.tasks.layers import (
     Layers,
-    Task,
-    divide,
     init_layers,
     matmul,
     perceptron,
 )
+from experiments.networks.tasks.task import Data
 
 _NOISE = 0.1  # The targets' own standard deviation is about 1.6.
 
@@ -54,21 +53,35 @@ def _squares(x: jax.Array, rows: jax.Array, targets: jax.Array) -> jax.Array:
     return jnp.mean((matmul(rows, x) - targets) ** 2) / 2
 
 
-IMAGE = Task(
-    {"dataset": "china.jpg", "problem": "image", "batch": 128},
-    _photograph,
-    functools.partial(init_layers, (64, 64, 64, 3)),
-    _colour_error,
+IMAGE = task_of_examples(
+    "image",
+    {"dataset": "china.jpg"},
+    batch=128,
+    make_splits=_photograph,
+    init=functools.partial(init_layers, (64, 64, 64, 3)),
+    score=_colour_error,
+    rate=2**-5,
+    plain_rate=2**3,
+    is_smooth=True,
 )
-LEAST_SQUARES = Task(
-    {"dataset": "power-law spectrum", "problem": "least-squares", "batch": 32},
-    _power_law,
-    lambda key: jnp.zeros(512, "float32"),
-    _squares,
+LEAST_SQUARES = task_of_examples(
+    "least-squares",
+    {"dataset": "power-law spectrum"},
+    batch=32,
+    make_splits=_power_law,
+    init=lambda key: jnp.zeros(512, "float32"),
+    score=_squares,
+    rate=2**-2,
+    plain_rate=2**3,
+    is_noiseless=True,
 )
-NOISY_LEAST_SQUARES = Task(
-    LEAST_SQUARES.settings | {"problem": "noisy-least-squares", "noise": _NOISE},
-    functools.partial(_power_law, _NOISE),
-    LEAST_SQUARES.init,
-    _squares,
+NOISY_LEAST_SQUARES = task_of_examples(
+    "noisy-least-squares",
+    {"dataset": "power-law spectrum", "noise": _NOISE},
+    batch=32,
+    make_splits=functools.partial(_power_law, _NOISE),
+    init=LEAST_SQUARES.init,
+    score=_squares,
+    rate=2**-3,
+    plain_rate=2**2,
 )

@@ -1,14 +1,15 @@
 """An optimizer's settings, and the family of settings over which it is tuned."""
 
 import dataclasses
+import enum
 import itertools
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import optax
 
-# Called as factory(schedule, steps, **options).
-# Each option arrives as a traced float.
+# Called as factory(schedule, steps, **options). Each option arrives as an array. That
+# of a main family must also take a weight_decay.
 Factory: TypeAlias = Callable[..., optax.GradientTransformation]
 
 # One value from each of a family's ladders.
@@ -35,28 +36,42 @@ class Setting(NamedTuple):
     is_adaptive: bool = True
 
 
+class Role(enum.Enum):
+    """Where a family runs."""
+
+    MAIN = "in every command"
+    COMPARED = "in compare"
+    EXTRA = "in compare, if --family names it"
+    PINN_BASELINE = "on the PINNs of published"
+
+
 @dataclasses.dataclass(frozen=True)
 class Family:
     """The settings over which one optimizer is tuned.
 
-    Each hyperparameter has a *ladder*: the values that it may take, in order. Tuning
+    Each hyperparameter has a *ladder*: the values that it may take, in order. `compare`
     starts at a few points, and climbs a ladder while the best point is at the edge of
-    those that were tried.
+    those that were tried. `published` and `switch` take a few fixed points.
 
     Attributes:
         make: Makes the setting at a point, given one value from each ladder.
-        first_points: Where tuning starts. The first one wins a tie.
+        first_points: Where `compare` starts. The first one wins a tie.
         is_ours: Whether it has the aggregated momentum. Any other is a rival.
         peer: For one of ours, the family that differs from it in the momentum alone.
-        is_default: Whether it runs without being named by ``--family``.
+        usual_point: The point at which only the learning rate is tuned.
+        pinn_points: What `published` tries on a PINN, if not just the usual point.
+        authors_point: Its authors' default, if that gets a row beside the tuned one.
     """
 
     make: Callable[..., Setting]
     ladders: Sequence[Sequence[float]]
     first_points: Sequence[Point]
+    role: Role = Role.COMPARED
     is_ours: bool = False
     peer: str | None = None
-    is_default: bool = True
+    usual_point: Point = ()
+    pinn_points: Sequence[Point] = ()
+    authors_point: Point | None = None
 
     @property
     def name(self) -> str:
@@ -83,24 +98,26 @@ class Family:
         return neighbours
 
 
-def fixed(
-    *settings: Setting,
-    is_ours: bool = False,
-    peer: str | None = None,
-    is_default: bool = True,
-) -> Family:
-    """Returns a family of just these settings, which are all tried."""
+def fixed(*settings: Setting, **fields: Any) -> Family:
+    """Returns a family of just these settings. Its usual one is the first."""
 
-    def setting_at(index: int) -> Setting:
+    def setting_at(index: int = 0) -> Setting:
         return settings[index]
 
     indices = range(len(settings))
-    points = [(index,) for index in indices]
-    return Family(setting_at, [indices], points, is_ours, peer, is_default)
+    return Family(setting_at, [indices], [(index,) for index in indices], **fields)
 
 
 def one_ladder(
-    make: Callable[[float], Setting], ladder: Sequence[float], first: Sequence[float]
+    make: Callable[[float], Setting],
+    ladder: Sequence[float],
+    first: Sequence[float],
+    **fields: Any,
 ) -> Family:
     """Returns a family with one hyperparameter."""
-    return Family(make, [ladder], [(value,) for value in first])
+    return Family(make, [ladder], [(value,) for value in first], **fields)
+
+
+def family_of(setting_name: str) -> str:
+    """Returns the family that a setting's name starts with: Adam for Adam(0.9,0.99)."""
+    return setting_name.partition("(")[0]

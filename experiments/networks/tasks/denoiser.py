@@ -7,7 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.data import bundled
-from experiments.problems.task import Data, Layers, Task, divide, matmul
+from experiments.networks.tasks.examples import divide, task_of_examples
+from experiments.networks.tasks.layers import (
+    Layers,
+    matmul,
+)
+from experiments.networks.tasks.task import Data
 
 _TILE = 10  # A tile's side, in pixels.
 _CHANNELS = (3, 16, 16, 3)
@@ -57,9 +62,13 @@ def _error(layers: Layers, noisy: jax.Array, clean: jax.Array) -> jax.Array:
     return jnp.mean((x - (noisy - clean)[:, edge:-edge, edge:-edge]) ** 2)
 
 
-DENOISER = Task(
-    {"dataset": "china.jpg and flower.jpg", "problem": "denoiser", "batch": 8},
-    _tiles,
-    _init,
-    _error,
+DENOISER = task_of_examples(
+    "denoiser",
+    {"dataset": "china.jpg and flower.jpg"},
+    batch=8,
+    make_splits=_tiles,
+    init=_init,
+    score=_error,
+    rate=2**-6,
+    plain_rate=2**2,
 )

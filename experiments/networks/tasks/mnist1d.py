@@ -10,12 +10,14 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import optax
 from mnist1d.data import make_dataset
 
-from experiments.problems.task import Layers, cross_entropy
-from experiments.published.benchmark import Benchmark, Data, Recipe
-from experiments.published.contenders import OURS, Contender
+from experiments.networks.recipe import Recipe, constant
+from experiments.networks.tasks.layers import (
+    Layers,
+    cross_entropy,
+)
+from experiments.networks.tasks.task import AuthorsAdam, Data, Publication, Task
 
 BATCH = 100
 CHANNELS = 25
@@ -102,33 +104,21 @@ def errors(layers: Layers, data: Data) -> dict[str, jax.Array]:
     return {"validation": error, "test": error}
 
 
-def schedule(steps: int) -> optax.Schedule:
-    return optax.constant_schedule(1.0)
-
-
-_ADAM = Contender("Adam", (0.9, 0.999))
-
-BENCHMARK = Benchmark(
-    name="mnist1d",
-    source="Greydanus's CNN",
-    error_name="test error, %",
-    published_error=6.0,
-    load=load,
-    hold_out=hold_out,
-    init=init,
-    loss=loss,
-    errors=errors,
-    curve_error=test_error,
-    steps=6000,
-    schedule=schedule,
-    recipe=Recipe(_ADAM, rate=1e-2),
-    contenders=(
-        _ADAM,
-        Contender("Muon", (0.95,)),
-        Contender("SOAP", (0.95, 0.99)),
-        *OURS,
+MNIST1D = Task(
+    "mnist1d",
+    load,
+    init,
+    loss,
+    errors,
+    rate=1e-2,
+    publication=Publication(
+        source="Greydanus's CNN",
+        error_name="test error, %",
+        error=6.0,
+        recipe=Recipe(steps=6000, schedule=constant),
+        curve_error=test_error,
+        authors_adam=AuthorsAdam((0.9, 0.999), rate=1e-2),
+        hold_out=hold_out,
+        tuning_seeds=3,  # One run's accuracy on 800 signals is too noisy to choose by.
     ),
-    middle_rate=1e-2,
-    tuning_seeds=3,  # One run's accuracy on 800 signals is too noisy to choose by.
-    timing_steps=200,
 )

@@ -1,0 +1,1 @@
+"""What a user gets who changes the optimizer and keeps the rate: `switch`."""
