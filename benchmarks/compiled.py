@@ -100,7 +100,7 @@ def block_cost(
     target: str,
     optimizer: optax.GradientTransformation,
     num_devices: int,
-    width: int = 768,
+    width: int = 256,
 ) -> Cost:
     """The step of a transformer block's matrices, with their rows sharded."""
     mesh = jax.sharding.Mesh(compilers.devices(target)[:num_devices], "rows")
@@ -163,7 +163,7 @@ def _footprint(cost: Cost) -> str:
 
 
 def soap_table(target: str) -> str:
-    """On the four matrices of a block of GPT-2, alone and sharded over four devices."""
+    """On the four matrices of a transformer block, on one device and on four."""
     rows = []
     for make in (aggmuon, aggsoap):
         for num_devices in (1, 4):
@@ -173,8 +173,8 @@ def soap_table(target: str) -> str:
                 [
                     f"{make.__name__} on {num_devices}",
                     f"{time.perf_counter() - began:.0f}",
-                    f"{cost.held / 1e6:.0f}",
-                    f"{cost.scratch / 1e6:.0f}",
+                    f"{cost.held / 1e6:.1f}",
+                    f"{cost.scratch / 1e6:.1f}",
                     str(cost.collectives),
                 ]
             )
@@ -233,7 +233,7 @@ def main() -> None:
     )
     for target in targets:
         print(f"\n{decayed_table(target)}", flush=True)
-    print("\n## aggsoap\n\nOne block of GPT-2. The bytes are those of each device.")
+    print("\n## aggsoap\n\nOne block of width 256. The bytes are each device's.")
     for target in targets:
         print(f"\n{soap_table(target)}", flush=True)
     print("\n## A transformer's training step, chained")

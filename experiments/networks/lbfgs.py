@@ -67,7 +67,7 @@ class Trainer:
         budget = self._budget()
         adam_budget = phases.adam_share * budget
         shape = self._task.published.recipe.schedule(_SCHEDULE_TICKS)
-        rates = rate * np.asarray(shape(jnp.arange(_SCHEDULE_TICKS)))
+        rates = rate * np.asarray(jax.vmap(shape)(jnp.arange(_SCHEDULE_TICKS)))
 
         steps = 0
         seconds = 0.0

@@ -5,8 +5,10 @@ import dataclasses
 import hashlib
 import itertools
 import re
+import shutil
 import threading
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -327,7 +329,8 @@ def pretend(monkeypatch):
     monkeypatch.setattr(training, "step_timer", lambda *_: lambda: 1e-3)
     monkeypatch.setattr(figures, "curves", lambda *_: Figure())
     for name in ("shakespeare", "burgers"):
-        monkeypatch.setitem(TASKS, name, bowl(name))
+        with_no_data = dataclasses.replace(TASKS[name], load=lambda _: {})
+        monkeypatch.setitem(TASKS, name, with_no_data)
     return calls, stop
 
 
@@ -369,6 +372,18 @@ def test_a_folder_gains_a_peer_and_times_both_together(command, tmp_path, preten
         18,
     }
     assert jobs.step_seconds(store.load(tmp_path)[1]).keys() == {"aggsoap", "SOAP"}
+
+
+def test_an_older_folder_gains_aggsoap(command, tmp_path, pretend):
+    calls, _ = pretend
+    stored = Path(__file__).with_name("results-v1") / "published"
+    folder = shutil.copytree(stored, tmp_path / "old")
+    flags = "--task=burgers", "--steps=20", "--seeds=2", "--family=aggsoap"
+    shown = command("published", *flags, "--out", folder)
+    assert "aggsoap / SOAP" in shown and "aggmuon / Muon" in shown
+    assert {family for _, family, _ in calls} == {"aggsoap"}
+    for path in (stored / "runs").iterdir():
+        assert (folder / "runs" / path.name).read_bytes() == path.read_bytes()
 
 
 def test_the_baseline_of_the_pinns_is_refused_elsewhere(refusal, tmp_path):

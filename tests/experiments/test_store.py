@@ -260,15 +260,12 @@ def test_published_and_switch_resume_with_the_stored_numbers(
 @pytest.mark.parametrize(
     ("name", "flags"),
     [
-        ("published", ["--task=burgers", "--steps=20", "--seeds=2"]),
         ("switch", ["--task=pinn", "--steps=20", "--seeds=2"]),
         ("compare", ["--task=pinn", "--steps=20", "--seeds=2"]),
     ],
 )
 @pytest.mark.slow
-def test_an_older_folder_gains_aggsoap(
-    command, tmp_path, monkeypatch, lenient_in_threads, name, flags
-):
+def test_an_older_folder_gains_aggsoap(command, tmp_path, monkeypatch, name, flags):
     monkeypatch.setattr(switch, "SCHEDULES", ("cosine",))
     folder = shutil.copytree(STORED / name, tmp_path / name)
     assert "aggsoap" in command(name, *flags, "--family=aggsoap", "--out", folder)
