@@ -18,7 +18,10 @@ import numpy as np
 
 from agghb_optax._types import Array, Scalar, ScalarOrSchedule, Schedule, Vector
 
-_ONE_RATE_HINT = ". For one step size a buffer, use the weights of agghb"
+_ONE_RATE_HINT = (
+    ". For a rate for each coordinate, pass 1.0 and put optax.scale(rates) after this "
+    "optimizer in a chain. For a rate for each buffer, use the weights of agghb"
+)
 
 
 def is_traced(tree: object) -> bool:

@@ -56,8 +56,8 @@ def residual(layers: Layers, x: jax.Array, t: jax.Array) -> jax.Array:
 
 def loss(layers: Layers, key: jax.Array) -> jax.Array:
     x_key, t_key = jax.random.split(key)
-    x = jax.random.uniform(x_key, POINTS, minval=-1)
-    t = jax.random.uniform(t_key, POINTS)
+    x = jax.random.uniform(x_key, (POINTS,), minval=-1)
+    t = jax.random.uniform(t_key, (POINTS,))
     return jnp.mean(jax.vmap(residual, (None, 0, 0))(layers, x, t) ** 2)
 
 

@@ -63,7 +63,7 @@ def test_the_call_after_moving_from_muon_steps_as_the_call_before(lenient):
 
 @pytest.mark.every_jax
 def test_the_transformer_recipe_orthogonalises_each_layers_kernels_alone(lenient):
-    names = recipe("def transformer_matrices")
+    names = recipe("class Transformer(nn.Module)")
     grads = random_like(names["variables"], 0)
     updates, _ = jax.jit(names["optimizer"].update)(grads, names["state"])
     matrix_shapes = {"Dense_0": (16, 64), "Dense_1": (64, 16)}
@@ -151,6 +151,18 @@ def test_the_image_example_fits_with_every_optimizer(lenient, capsys):
     assert list(errors) == ["Adam", "aggadam", "Muon", "aggmuon"]
     mean_colours_error = script["pixels"]()[0][1].var(axis=0).mean()
     assert max(map(float, errors.values())) < mean_colours_error / 4
+
+
+@pytest.mark.slow
+def test_the_pinn_example_nears_the_exact_solution(lenient, tmp_path):
+    from experiments.networks.tasks.burgers import exact_solution
+
+    script = runpy.run_path(str(ROOT / "examples/solve_pinn.py"))
+    layers, x = script["train"](3000), np.linspace(-1, 1, 50)
+    found = jax.vmap(script["solution"], (None, 0, None))(layers, x, 0.75)
+    np.testing.assert_allclose(found, exact_solution(x, np.array(0.75)), atol=0.05)
+    script["plot"](layers, tmp_path / "u.png")
+    assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.install

@@ -6,6 +6,7 @@ from agghb_optax._transform.aggadam import aggadam, scale_by_aggadam
 from agghb_optax._transform.agghb import agghb, scale_by_agghb
 from agghb_optax._transform.aggmuon import aggmuon
 from agghb_optax._transform.aggsoap import aggsoap, scale_by_aggsoap
+from agghb_optax._transform.hidden import hidden_matrices
 from agghb_optax._transform.sharding import state_shardings
 from agghb_optax._transform.state import (
     AggMuonState,
@@ -25,6 +26,7 @@ __all__ = [
     "agghb",
     "aggmuon",
     "aggsoap",
+    "hidden_matrices",
     "scale_by_aggadam",
     "scale_by_agghb",
     "scale_by_aggsoap",

@@ -35,6 +35,7 @@ from agghb_optax._transform.matrices import (
     DimensionNumbers,
     Matrix,
     find_matrices,
+    warn_if_none_is_picked,
 )
 from agghb_optax._transform.moments import (
     init_state,
@@ -176,6 +177,7 @@ def aggmuon(
         )
 
     def init(params: optax.Params) -> AggMuonState:
+        warn_if_none_is_picked(params, muon_weight_dimension_numbers)
         matrices = find_matrices(params, muon_weight_dimension_numbers)
 
         def zero_nu(path: KeyPath, param: jax.Array) -> jax.Array | optax.MaskedNode:

@@ -23,7 +23,7 @@ from agghb_optax._transform.descent import (
     check_descent,
     descents_at,
 )
-from agghb_optax._transform.matrices import DimensionNumbers
+from agghb_optax._transform.matrices import DimensionNumbers, warn_if_none_is_picked
 from agghb_optax._transform.moments import (
     init_state,
     next_state,
@@ -63,6 +63,7 @@ def _init(options: _Options, params: optax.Params) -> ScaleByAggSoapState:
     """Returns a state in which each basis is the identity, and all else is zero."""
     accumulator_dtype = options.layout.accumulator_dtype
     max_side = check_count("max_side", options.max_side, minimum=0)
+    warn_if_none_is_picked(params, options.dimension_numbers)
     sides_of = find_sides(params, options.dimension_numbers)
 
     def zero_nu(path: KeyPath, param: jax.Array) -> jax.Array:
@@ -129,6 +130,7 @@ def _transformation(
         for path in trainable:
             _require_fit(path, sides_of[path], moments_of[path])
 
+        # The first refresh needs one gradient, so it comes at a count of 1.
         rotated = [path for path in trainable if moments_of[path].has_bases]
         refreshed = refresh_if_due(
             tuple(sides_of[path] for path in rotated),
@@ -240,25 +242,28 @@ def aggsoap(
     So there is no ``b2`` to choose, and once a gradient stops, the step fades for any
     betas. A vector takes the same step with no bases.
 
-    The bases start as the identity. A matrix's first gradient only refreshes them, so
-    its first direction is zero. A refresh is one step of subspace iteration towards the
-    eigenvectors of ``G @ G.T`` and ``G.T @ G``, which are averaged with a decay of
-    0.95. The moments are carried over to the new bases. All products have full float32
-    precision or more.
+    The Gram matrices ``G @ G.T`` and ``G.T @ G`` are averaged with a decay of 0.95. A
+    matrix's first gradient enters only those, so its first direction is zero. The bases
+    start as the identity, and steps 2, 12, 22 and so on begin with a *refresh*. That is
+    one step of subspace iteration towards the eigenvectors of the Gram matrices. The
+    moments are carried over to the new bases. All products have full float32 precision
+    or more.
 
-    An m × n matrix has a state of ``4 * m * n + 2 * m**2 + 2 * n**2`` numbers, less the
-    term of a side that has no basis. On a mesh, ``init`` and `state_shardings`
-    replicate the Gram matrices and the bases. Inside ``shard_map`` each shard counts as
-    a whole matrix. The arguments that are not described here are those of `aggadam`.
+    At the default betas, an m × n matrix has a state of ``4*m*n + 2*m**2 + 2*n**2``
+    numbers, less the term of a side that has no basis. On a mesh, ``init`` and
+    `state_shardings` replicate the Gram matrices and the bases. Inside ``shard_map``
+    each shard counts as a whole matrix. The arguments that are not described here are
+    those of `aggadam`.
 
     Args:
         muon_weight_dimension_numbers: The matrices and their axes, as for `aggmuon`.
             Each matrix of a stack gets its own bases, and a leaf that is no matrix gets
-            none. By default, every axis of a leaf with two or more gets a basis. That
+            none. By default, each axis is a side if the leaf has two or more axes. That
             suits dense layers and convolutions in any layout, but not scanned layers.
         refresh_every: The steps between two refreshes of the bases.
         max_side: The length of the longest side that gets a basis. A longer one, such
-            as a vocabulary, stays unrotated. ``init`` reads it, and the state keeps it.
+            as a vocabulary, stays unrotated, and so does a side of length 1. ``init``
+            reads it, and the state keeps it.
 
     Returns:
         An Optax transformation whose state is a `ScaleByAggSoapState`.

@@ -46,25 +46,27 @@ def map_if(
                 results[index] = _take_row(new, row)
         return results
 
-    # These are 0, 1, 2 and so on in the branch that reads them. As constants, each
-    # would get kernels of its own, which doubles the time to compile on a CPU.
-    is_needed = _in_any_run(condition)
-    zero_if_needed = cast(~is_needed, jnp.int32)
-    rows = [zero_if_needed + row for row in range(max(map(len, groups.values())))]
+    # rows[i] is i whenever the branch runs. It is computed from the condition so that
+    # XLA cannot fold it. Constant indices would each get their own kernels, which
+    # doubles the time to compile on a CPU.
+    any_run_needs_it = _in_any_run(condition)
+    zero = cast(~any_run_needs_it, jnp.int32)
+    rows = [zero + row for row in range(max(map(len, groups.values())))]
 
     def map_all(trees: list[Tree]) -> list[Tree]:
         return call_with_auto_axes(
             map_groups, condition, shared, rows, trees, sharded_like=trees
         )
 
-    return jax.lax.cond(is_needed, map_all, lambda trees: trees, trees)
+    return jax.lax.cond(any_run_needs_it, map_all, lambda trees: trees, trees)
 
 
 def _where_needed(condition: jax.Array, new: Tree, old: Tree) -> Tree:
     """Under vmap, keeps the old tree in a run whose own condition does not hold."""
-    # Some run's condition holds here. Put this way, XLA drops the choice without vmap.
-    is_needed = condition == _in_any_run(condition)
-    return jax.tree.map(functools.partial(jnp.where, is_needed), new, old)
+    # Here `_in_any_run` is true, so this equals the condition. Without vmap it is
+    # x == x, which XLA removes.
+    this_run_needs_it = condition == _in_any_run(condition)
+    return jax.tree.map(functools.partial(jnp.where, this_run_needs_it), new, old)
 
 
 def _stack(trees: list[Tree]) -> Tree:

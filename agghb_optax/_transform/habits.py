@@ -124,17 +124,15 @@ def explain_foreign_arguments(
 
 
 def warn_of_soaps_pair(betas: Vector) -> None:
-    """Like `warn_of_adams_pair`, and also for the default of SOAP's authors."""
-    if (
-        isinstance(betas, tuple | list)
-        and not is_traced(betas)
-        and [*betas] == [0.95] * 2
-    ):
+    """Like `warn_of_adams_pair`, and also for SOAP's usual pairs, which may fall."""
+    is_pair = isinstance(betas, tuple | list) and len(betas) == 2
+    if is_pair and not is_traced(betas) and min(betas) >= 0.95:
         warn(
             f"betas={betas!r} looks like SOAP's (b1, b2), but here each beta is the "
             "momentum of one buffer. To move from SOAP, leave betas out"
         )
-    warn_of_adams_pair(betas)
+    else:
+        warn_of_adams_pair(betas)
 
 
 def warn_of_adams_pair(betas: Vector) -> None:

@@ -12,6 +12,7 @@ from jax.tree_util import KeyPath, keystr
 from numpy.lib.array_utils import normalize_axis_tuple
 from optax.contrib import MuonDimensionNumbers
 
+from agghb_optax._checks import warn
 from agghb_optax._transform import trees
 
 # A tree with a MuonDimensionNumbers for each matrix and None for any other leaf, or a
@@ -21,7 +22,7 @@ DimensionNumbers: TypeAlias = chex.ArrayTree | Callable[[optax.Params], chex.Arr
 _OPTION = "muon_weight_dimension_numbers"
 
 # By default a thinner matrix, such as a last layer to one output, counts as a vector.
-_SHORTEST_SIDE = 4
+SHORTEST_SIDE = 4
 
 
 class Matrix(NamedTuple):
@@ -47,24 +48,39 @@ def find_matrices(
         _OPTION, dimension_numbers, tree, MuonDimensionNumbers
     )
     return {
-        path: _check_matrix(_OPTION + keystr(path), all_numbers[path], np.shape(array))
+        path: check_matrix(_OPTION + keystr(path), all_numbers[path], np.shape(array))
         for path, array in trees.by_path(tree).items()
         if array is not None and all_numbers[path] is not None
     }
+
+
+def warn_if_none_is_picked(
+    params: optax.Params, dimension_numbers: DimensionNumbers | None
+) -> None:
+    """Warns if the user's own choice leaves out every leaf that could be a matrix."""
+    if dimension_numbers is None or find_matrices(params, dimension_numbers):
+        return
+    leaves = trees.by_path(params).items()
+    candidates = [path for path, leaf in leaves if getattr(leaf, "ndim", 0) >= 2]
+    if candidates:
+        warn(
+            f"{_OPTION} picks no matrix, so every leaf gets a step like Adam's, also "
+            f"params{keystr(candidates[0])}. hidden_matrices picks them by their names"
+        )
 
 
 def _default_dimension_numbers(params: optax.Params) -> chex.ArrayTree:
     """Takes each leaf with two axes for a matrix, unless it is very thin."""
 
     def numbers_of(param: jax.Array) -> MuonDimensionNumbers | None:
-        if np.ndim(param) == 2 and min(np.shape(param)) >= _SHORTEST_SIDE:
+        if np.ndim(param) == 2 and min(np.shape(param)) >= SHORTEST_SIDE:
             return MuonDimensionNumbers(reduction_axis=0, output_axis=1)
         return None
 
     return jax.tree.map(numbers_of, params)
 
 
-def _check_matrix(name: str, numbers: object, shape: tuple[int, ...]) -> Matrix:
+def check_matrix(name: str, numbers: object, shape: tuple[int, ...]) -> Matrix:
     """Returns the matrix that ``numbers`` describe, if they fit this shape."""
     if not isinstance(numbers, MuonDimensionNumbers):
         raise ValueError(

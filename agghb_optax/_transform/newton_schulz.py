@@ -12,6 +12,9 @@ from agghb_optax._transform.auto_axes import call_with_auto_axes
 from agghb_optax._transform.matrices import Matrix
 from agghb_optax._types import Scalar
 
+# Optax's default: an iteration maps each singular value s to a s + b s**3 + c s**5.
+_COEFFICIENTS = (3.4445, -4.7750, 2.0315)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -83,9 +86,11 @@ def _newton_schulz(
     array: jax.Array,
     iterations: Iterations,
     eps: jax.Array,
+    coefficients: tuple[float, float, float] = _COEFFICIENTS,
 ) -> jax.Array:
     """Runs Optax's iteration, which is all that Muon does if it has no momentum."""
     muon = optax.contrib.scale_by_muon(
+        ns_coeffs=coefficients,
         ns_steps=iterations.count,
         beta=0.0,
         nesterov=False,
@@ -103,12 +108,22 @@ def _newton_schulz_in_real_numbers(
     iterations: Iterations,
     eps: jax.Array,
 ) -> jax.Array:
-    """Runs the iteration with each entry a + bi as the block [[a, -b], [b, a]]."""
+    """Runs the iteration with each entry a + bi as the block [[a, -b], [b, a]].
+
+    The blocks have each singular value twice, so their norm is larger by the root of 2.
+    Dividing by it leaves all values too small by that factor. Other coefficients keep
+    them at just that factor below the right ones, until it is undone at the end.
+    """
     blocks = jnp.array([[array.real, -array.imag], [array.imag, array.real]])
     blocks = jnp.moveaxis(blocks, (0, 1), (-2, -1))
     block_numbers = MuonDimensionNumbers(
         reduction_axis=(*numbers.reduction_axis, array.ndim),
         output_axis=(*numbers.output_axis, array.ndim + 1),
     )
-    blocks = _newton_schulz(block_numbers, blocks, iterations, eps)
+    a, b, c = _COEFFICIENTS
+    factor = 2**0.5
+    coefficients = (a, b * factor**2, c * factor**4)
+    blocks = factor * _newton_schulz(
+        block_numbers, blocks, iterations, factor * eps, coefficients
+    )
     return jax.lax.complex(blocks[..., 0, 0], blocks[..., 1, 0])

@@ -5,26 +5,62 @@ calls at once can block all of those threads for ever, as they do in jaxlib 0.10
 CPU takes the matrices one by one.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 
 def q_factor(matrices: jax.Array) -> jax.Array:
-    """Returns the Q of a matrix, or of each matrix of a stack."""
-    return jax.lax.platform_dependent(matrices, cpu=_never_batched, default=_batched)
+    """Returns the Q of an invertible matrix, or of each matrix of a stack."""
+    return jax.lax.platform_dependent(matrices, cpu=_q_on_cpu, default=_q)
 
 
-def _batched(matrices: jax.Array) -> jax.Array:
+def _q(matrices: jax.Array) -> jax.Array:
     return jnp.linalg.qr(matrices).Q
 
 
-def _one_by_one(matrices: jax.Array) -> jax.Array:
-    if matrices.ndim == 2:
-        return _batched(matrices)
-    return jax.lax.map(_one_by_one, matrices)
+def _one_by_one(
+    function: Callable[[jax.Array], jax.Array], matrices: jax.Array
+) -> jax.Array:
+    """Loops over the axes of the stack, and over those of any enclosing vmap."""
+    looped = jax.custom_batching.sequential_vmap(function)
+    for _ in matrices.shape[:-2]:
+        looped = jax.vmap(looped)
+    return looped(matrices)
 
 
-# A vmap would batch the calls again, so it must become one more loop. That wrapper has
-# no reverse derivative, so derivatives do without it.
-_never_batched = jax.custom_jvp(jax.custom_batching.sequential_vmap(_one_by_one))
-_never_batched.defjvp(lambda args, tangents: jax.jvp(_one_by_one, args, tangents))
+# Such a loop has no reverse derivative, so these two state theirs.
+
+
+@jax.custom_jvp
+def _q_on_cpu(matrices: jax.Array) -> jax.Array:
+    return _one_by_one(_q, matrices)
+
+
+@_q_on_cpu.defjvp
+def _q_and_change(
+    args: tuple[jax.Array], changes: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """Q.T dA inv(R) is the sum of Q.T dQ, which is skew, and of a triangular matrix."""
+    (matrices,), (change,) = args, changes
+    q = _q_on_cpu(matrices)
+    r = jnp.triu(q.conj().mT @ matrices)
+    total = q.conj().mT @ change @ _inverse_on_cpu(r)
+    below = jnp.tril(total, -1)
+    diagonal = jnp.triu(jnp.tril(total))
+    skew = below - below.conj().mT + (diagonal - diagonal.conj()) / 2
+    return q, q @ skew
+
+
+@jax.custom_jvp
+def _inverse_on_cpu(matrices: jax.Array) -> jax.Array:
+    return _one_by_one(jnp.linalg.inv, matrices)
+
+
+@_inverse_on_cpu.defjvp
+def _inverse_and_change(
+    args: tuple[jax.Array], changes: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    inverse = _inverse_on_cpu(*args)
+    return inverse, -inverse @ changes[0] @ inverse

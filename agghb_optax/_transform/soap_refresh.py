@@ -22,7 +22,7 @@ def refresh_if_due(
 ) -> list[Moments]:
     """Refreshes these parameters.
 
-    Call it before their step. After it, XLA would copy every basis in every step.
+    If it came after their step, XLA would copy every basis in every step.
     """
     return map_if(is_due, _refresh, all_sides, coefficients, all_moments)
 
@@ -30,8 +30,8 @@ def refresh_if_due(
 def _refresh(sides: Sides, coefficients: Coefficients, moments: Moments) -> Moments:
     """Takes one step of subspace iteration on each basis, and moves the moments along.
 
-    The buffers are rotated into the new bases. Squares cannot be rotated, so each entry
-    of a second moment stays with the successor of its own vector.
+    The buffers are rotated into the new bases. Squares cannot be rotated, so the second
+    moments are only permuted, in the order in which `bases.refine` sorts the vectors.
     """
     new_bases = list(moments.bases)
     fast_nu = sides.arrange(moments.fast_nu)

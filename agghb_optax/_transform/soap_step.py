@@ -63,7 +63,8 @@ def coefficients_at(
 ) -> Coefficients:
     """Returns the coefficients of the step that follows ``count`` earlier ones.
 
-    The first gradient of a parameter that has bases only sets those.
+    If a parameter has bases, its first gradient enters only the Gram matrices. The
+    momentum's warm-up still counts that step.
     """
     num_skipped = 1 if has_bases else 0
     num_gradients = jnp.maximum(1, cast(count, float) + 1 - num_skipped)

@@ -106,7 +106,21 @@ def check_state(state: object, expected_type: type) -> None:
     cause = "by another optimizer"
     if {type(state), expected_type} == {ScaleByAggHBState, UnstackedAggHBState}:
         cause = f"with stacked={isinstance(state, ScaleByAggHBState)}"
-    raise ValueError(
+    message = (
         f"the state was made {cause}: it holds {type(state).__name__} in place of "
         f"{expected_type.__name__}"
     )
+    if _holds_adams_state(state):
+        message += (
+            ". To move from Adam in the middle of a run, start a fresh state with "
+            "init, and shift the schedule by the steps taken. Adam's moments cannot be "
+            'copied. The recipe "Fine-tuning" has the code'
+        )
+    raise ValueError(message)
+
+
+def _holds_adams_state(state: object) -> bool:
+    def is_adams(node: object) -> bool:
+        return isinstance(node, optax.ScaleByAdamState)
+
+    return any(map(is_adams, jax.tree.leaves(state, is_leaf=is_adams)))

@@ -269,15 +269,16 @@ def _task_table(runs: Sequence[Tuned], baseline: _Baseline) -> str:
 
 
 def _commands(tasks: ByTask) -> list[list[str]]:
-    """Returns a command for each group of tasks with the same ``--family`` flags."""
-    tasks_by_flags: dict[tuple[str, ...], ByTask] = {}
+    """Returns a command for each group of tasks with the same families and seeds."""
+    tasks_by_flags: dict[tuple[tuple[str, ...], int], ByTask] = {}
     for task, runs in tasks.items():
         families = tuple(standings.by_family(runs))
         is_usual = {*families} == {*rounds.usual_families(task)}
         needs_flags = not is_usual and ADVISED not in families
         flags = tuple(f"--family={name}" for name in families) if needs_flags else ()
-        tasks_by_flags.setdefault(flags, {})[task] = runs
+        seeds = runs[0].result.settings["seeds"]
+        tasks_by_flags.setdefault((flags, seeds), {})[task] = runs
     return [
         [*tuned.command("compare", group), *flags]
-        for flags, group in tasks_by_flags.items()
+        for (flags, _), group in tasks_by_flags.items()
     ]

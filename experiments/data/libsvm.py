@@ -7,14 +7,14 @@ import numpy as np
 from sklearn.datasets import load_svmlight_file
 
 from experiments.data.dataset import Columns
-from experiments.data.text import CUT_SHORT, Text, number_looks_cut
+from experiments.data.text import CUT_SHORT, Text, number_looks_cut, with_plain_spaces
 from experiments.errors import InputError
 
 MAX_FEATURES = 2_000_000
 
 
 def parse(text: Text) -> Columns:
-    lines = [line.removesuffix("\n").encode() for line in text.lines()]
+    lines = [with_plain_spaces(line).encode() for line in text.lines()]
     features, labels = _parse_or_blame(lines)
     is_cut = bool(text.unfinished_line().strip()) and _looks_cut(lines)
     place = "first on each line of LIBSVM text"

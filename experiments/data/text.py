@@ -19,6 +19,9 @@ from experiments.errors import InputError
 MAX_TEXT_BYTES = 2**30
 CUT_SHORT = "the last line looks cut short, so the file may be incomplete"
 
+_ANY_SPACE = re.compile(r"\s")
+_BREAKING_SPACE = re.compile(r"[^\S\xa0\u202f]")
+
 _MAX_LAYERS = 3  # Such as a gzip file in a zip archive.
 _NO_DATA = re.compile(
     r"(?i)(.*/)?(__macosx/.*|\.[^/]*|(readme|licen[cs]e)[^/]*|.*\.names)"
@@ -98,6 +101,19 @@ def read_text(path: Path) -> Text:
             f"{kind} with zero bytes is not text: save the data as CSV or LIBSVM text"
         )
     return text._replace(content=text.content.removesuffix(b"\x1a"))
+
+
+def with_plain_spaces(line: str) -> str:
+    """Returns the line with a plain space for each tab or other kind of space.
+
+    A no-break space stays if the line has another kind too. It then belongs to a cell,
+    as between the thousands of a number.
+    """
+    line = line.strip()
+    if line.isascii():
+        return line.replace("\t", " ")
+    spaces = _BREAKING_SPACE if _BREAKING_SPACE.search(line) else _ANY_SPACE
+    return spaces.sub(" ", line)
 
 
 def number_looks_cut(last: str, others: Sequence[str]) -> bool:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 import optax
 
 # Called as factory(schedule, steps, **options). Each option arrives as an array. That
-# of a main family must also take a weight_decay.
+# of a main family must also take a weight_decay, for the leaves with two axes.
 Factory: TypeAlias = Callable[..., optax.GradientTransformation]
 
-# One value from each of a family's ladders.
+# The arguments of a family's `make`. Trailing ones with a default may be left out.
 Point: TypeAlias = tuple[float, ...]
 
 
@@ -23,7 +23,7 @@ class Setting(NamedTuple):
         family: The row of the results in which it competes, such as "Adam".
         name: Its label, such as "Adam(0.9,0.99)". Stored folders know it by that.
         factory, options: Settings with the same factory share one compiled program.
-        gain: What the task's guess at a learning rate is divided by for this setting.
+        gain: What `compare` divides the task's guess at a learning rate by.
             For plain momentum, that is its step under a constant gradient of 1.
         is_adaptive: Whether it rescales each coordinate, so needs a rate like Adam's.
     """
@@ -39,10 +39,14 @@ class Setting(NamedTuple):
 class Role(enum.Enum):
     """Where a family runs."""
 
-    MAIN = "in every command"
-    COMPARED = "in compare"
-    EXTRA = "in compare, if --family names it"
-    PINN_BASELINE = "on the PINNs of published"
+    # In `compare` and `published`. Also in `switch`, if it has a peer or is one.
+    MAIN = enum.auto()
+    # In `compare`.
+    COMPARED = enum.auto()
+    # In `compare`, if --family names it.
+    EXTRA = enum.auto()
+    # On the PINNs of `published`, where lbfgs.py trains it by the clock.
+    THEN_LBFGS = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +58,14 @@ class Family:
     those that were tried. `published` and `switch` take a few fixed points.
 
     Attributes:
-        make: Makes the setting at a point, given one value from each ladder.
+        make: Makes the setting at a point. Each argument has one of the ladders.
         first_points: Where `compare` starts. The first one wins a tie.
         is_ours: Whether it has the aggregated momentum. Any other is a rival.
         peer: For one of ours, the family that differs from it in the momentum alone.
-        usual_point: The point at which only the learning rate is tuned.
+        usual_point: What `published` and `switch` run, with only the rate tuned.
         pinn_points: What `published` tries on a PINN, if not just the usual point.
         authors_point: Its authors' default, if that gets a row beside the tuned one.
+            `switch` then takes it in place of the usual point.
     """
 
     make: Callable[..., Setting]
@@ -72,6 +77,10 @@ class Family:
     usual_point: Point = ()
     pinn_points: Sequence[Point] = ()
     authors_point: Point | None = None
+
+    def __post_init__(self) -> None:
+        if self.role is Role.MAIN:
+            self.make(*self.usual_point)  # If that is missing, fail before any run.
 
     @property
     def name(self) -> str:

@@ -71,7 +71,7 @@ class Trainer:
 
         steps = 0
         seconds = 0.0
-        records = [(steps, seconds, self._errors(params, self._data)["test"])]
+        records = [(steps, seconds, float(self._errors(params, self._data)["test"]))]
         for record in range(1, NUM_RECORDS + 1):
             began = time.perf_counter() - seconds
             while seconds < budget * record / NUM_RECORDS:

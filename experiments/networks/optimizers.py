@@ -2,9 +2,10 @@
 
 An optimizer with nothing to tune but its learning rate needs only its entry::
 
-    fixed(settings.untuned("Lion", optax.lion))
+    fixed(settings.untuned("Yogi", optax.yogi))
 
-One with more to tune also needs a function in settings.py, as Muon has.
+One with more to tune also needs a function in settings.py, as Muon has. The entry's
+`Role` says which commands run it. This one has the default role, so `compare` does.
 """
 
 import itertools
@@ -97,7 +98,7 @@ _FAMILIES = (
         settings.adam_then_lbfgs,
         ladders=[],
         first_points=_LBFGS_POINTS,
-        role=Role.PINN_BASELINE,
+        role=Role.THEN_LBFGS,
         pinn_points=_LBFGS_POINTS,
     ),
     # AggHB, HB and Nesterov, which do not rescale the gradient.

@@ -63,7 +63,7 @@ def _has_two_axes(params: optax.Params) -> optax.Params:
 def ours(
     name: str, optimizer: Callable[..., optax.GradientTransformation], **arguments: Any
 ) -> Setting:
-    """Returns one of ours. Its grid of rates is centred on half of Adam's."""
+    """Returns one of ours. In `compare`, its rates are centred on half of Adam's."""
     configured = functools.partial(optimizer, mask=_has_two_axes, **arguments)
     return untuned(name, configured, gain=2)
 

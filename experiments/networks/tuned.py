@@ -136,11 +136,7 @@ def seeds_by_task(tasks: ByTask) -> dict[str, int]:
 
 
 def command(name: str, tasks: ByTask) -> list[str]:
-    """Returns the arguments that compute these results again."""
-    first_run = next(iter(tasks.values()))[0]
-    arguments = [name, *(f"--task={task}" for task in tasks)]
-    arguments.append(f"--steps={first_run.result.settings['steps']}")
-    seed_counts = set(seeds_by_task(tasks).values())
-    if len(seed_counts) == 1:  # Otherwise each task has its default number.
-        arguments.append(f"--seeds={seed_counts.pop()}")
-    return arguments
+    """Returns the arguments that repeat these results, which share their seeds."""
+    settings = next(iter(tasks.values()))[0].result.settings
+    sizes = [f"--steps={settings['steps']}", f"--seeds={settings['seeds']}"]
+    return [name, *(f"--task={task}" for task in tasks), *sizes]

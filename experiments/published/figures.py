@@ -26,7 +26,11 @@ def _draw_panel(ax: Axes, outcome: Outcome, axis: str) -> None:
         for family, entry in outcome.tuned.items()
     ]
     lines += [
-        (entry.choice.contender.name, entry, LINES[family] | {"linestyle": ":"})
+        (
+            entry.choice.contender.name,
+            entry,
+            LINES.get(family, OTHER_LINE) | {"linestyle": ":"},
+        )
         for family, entry in outcome.at_authors_point.items()
     ]
     for label, entry, line in lines:

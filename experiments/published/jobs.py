@@ -1,7 +1,7 @@
 """The jobs of `published`: one for each run, and one to time the steps on each task."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from experiments.errors import InputError
@@ -67,19 +67,20 @@ class _TaskPlanner:
         for result in done:
             store.require_same(result.settings, self._shared)
         results = protocol.stored_runs(done)
-        runs = self._wanted_runs(results)
+        runs = self._wanted_runs(done)
         jobs = [self._run_job(run) for run in runs]
         if all(run in results for run in runs):
             jobs += self._timing_jobs(done)
         return jobs
 
-    def _wanted_runs(self, results: Mapping[Run, Values]) -> list[Run]:
+    def _wanted_runs(self, done: Sequence[Result]) -> list[Run]:
+        results = protocol.stored_runs(done)
         requested = {
             name: Study(self._task, contenders, self._seeds, results)
             for name, contenders in self._contenders.items()
         }
         runs = [run for study in requested.values() for run in study.wanted_runs()]
-        studies = protocol.stored_studies(self._task, results) | requested
+        studies = protocol.stored_studies(self._task, done) | requested
         for ours, peer in PEERS.items():
             if {ours, peer} <= studies.keys() and {ours, peer} & requested.keys():
                 runs += protocol.shortening(studies[ours], studies[peer]).runs
@@ -123,13 +124,13 @@ class _TaskPlanner:
         return self._lbfgs_trainer.train(phases, run.rate, run.seed, progress)
 
     def _timing_jobs(self, done: Sequence[Result]) -> list[Job]:
-        """Returns a job that times all of the folder's families, unless one did."""
+        """Returns a job that times all finished families, unless one did."""
         settings = {
-            run.contender.family: run.contender.setting
-            for run in protocol.stored_runs(done)
-            if not run.contender.goes_by_the_clock
+            family: study.contenders[0].setting
+            for family, study in protocol.stored_studies(self._task, done).items()
+            if not study.contenders[0].goes_by_the_clock
         }
-        if settings.keys() <= step_seconds(done).keys():
+        if settings.keys() <= protocol.step_seconds(done).keys():
             return []
         families = sorted(settings)
         compute = functools.partial(
@@ -141,9 +142,3 @@ class _TaskPlanner:
         )
         key = "-".join([self._task.name, "timing", *families])
         return [Job(key, self._shared | {"timing": True}, compute, runs_alone=True)]
-
-
-def step_seconds(results: Sequence[Result]) -> Values:
-    """Returns each family's time for a step, from one task's fullest timing."""
-    timings = [result.values for result in results if "timing" in result.settings]
-    return max(timings, key=len, default={})

@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments.networks.tasks import TASKS
 from experiments.networks.tasks.task import Task
-from experiments.published import jobs, protocol
+from experiments.published import protocol
 from experiments.published.protocol import Choice, Run, Study
 from experiments.results.job import Result, Values
 
@@ -58,7 +58,7 @@ def read_outcomes(results: Sequence[Result]) -> list[Outcome]:
 
 def _read_task(task: Task, results: Sequence[Result]) -> Outcome:
     runs = protocol.stored_runs(results)
-    step_seconds = jobs.step_seconds(results)
+    step_seconds = protocol.step_seconds(results)
 
     def entry(study: Study, choice: Choice) -> Entry:
         def by_seed(name: str) -> np.ndarray:
@@ -73,7 +73,7 @@ def _read_task(task: Task, results: Sequence[Result]) -> Outcome:
 
     tuned = {}
     at_authors_point = {}
-    for family, study in protocol.stored_studies(task, runs).items():
+    for family, study in protocol.stored_studies(task, results).items():
         if family in step_seconds or study.contenders[0].goes_by_the_clock:
             if choice := study.tuned():
                 tuned[family] = entry(study, choice)

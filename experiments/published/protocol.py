@@ -25,14 +25,14 @@ from experiments.networks.optimizers import FAMILIES, names_with
 from experiments.networks.tasks.task import Task
 from experiments.results.job import Result, Values, lowest
 
-ALL_FAMILIES = names_with(Role.MAIN, Role.PINN_BASELINE)
+ALL_FAMILIES = names_with(Role.MAIN, Role.THEN_LBFGS)
 
 _MAX_WIDENINGS = 5
 _PERCENT_STEP = 10  # Shorter runs take a multiple of this share of the steps.
 
 
 class Contender(NamedTuple):
-    """An optimizer with everything chosen but its learning rate."""
+    """A family and a point, which is the form in which a `Setting` is stored."""
 
     family: str
     point: Point = ()
@@ -50,7 +50,7 @@ class Contender(NamedTuple):
 
     @property
     def goes_by_the_clock(self) -> bool:
-        return FAMILIES[self.family].role is Role.PINN_BASELINE
+        return FAMILIES[self.family].role is Role.THEN_LBFGS
 
 
 def contenders(task: Task, family: Family) -> list[Contender]:
@@ -59,7 +59,7 @@ def contenders(task: Task, family: Family) -> list[Contender]:
     points: Sequence[Point] = [family.usual_point]
     if task.is_pinn and family.pinn_points:
         points = family.pinn_points
-    elif family.role is Role.PINN_BASELINE:
+    elif family.role is Role.THEN_LBFGS:
         points = []
     elif authors_adam and family.name == "Adam":
         points = [authors_adam.decays]
@@ -192,12 +192,26 @@ class Study:
         return choices[lowest(errors)] if choices and errors is not None else None
 
 
-def stored_studies(task: Task, results: Mapping[Run, Values]) -> dict[str, Study]:
-    """Returns each finished family, with the contenders and seeds that it ran on."""
+def step_seconds(results: Sequence[Result]) -> Values:
+    """Returns each family's time for a step, from one task's fullest timing."""
+    timings = [result.values for result in results if "timing" in result.settings]
+    return max(timings, key=len, default={})
+
+
+def stored_studies(task: Task, done: Sequence[Result]) -> dict[str, Study]:
+    """Returns each finished family, with the contenders and seeds that it ran on.
+
+    A family is timed once it is finished. So one that lacks some of today's contenders
+    counts if it is timed, as in an older folder.
+    """
+    results = stored_runs(done)
     studies = {}
     for family in ALL_FAMILIES:
         runs = [run for run in results if run.contender.family == family]
         tried = list(dict.fromkeys(run.contender for run in runs))
+        has_tried_all = {*tried} >= {*contenders(task, FAMILIES[family])}
+        if not has_tried_all and family not in step_seconds(done):
+            continue
         for seeds in sorted({run.seed + 1 for run in runs}):
             study = Study(task, tried, seeds, results)
             if study.is_done():

@@ -33,7 +33,7 @@ class Case(NamedTuple):
 
 
 def values_by_case(results: Sequence[Result]) -> dict[Case, Values]:
-    """Joins the values of each case's results. An older one holds four families."""
+    """Joins the values of each case's results. An older result has four families."""
     cases: dict[Case, Values] = {}
     for result in results:
         case = Case(*(result.settings[name] for name in Case._fields))
@@ -61,9 +61,10 @@ def jobs(request: Request, done: Sequence[Result]) -> list[Job]:
     }
     for result in done:
         shared = settings_by_task.get(result.settings["problem"], {})
-        if result.settings["steps"] not in lengths:
-            shared = {"steps": steps}
         store.require_same(result.settings, shared)
+    stored_lengths = {result.settings["steps"] for result in done}
+    if not stored_lengths <= {*lengths}:
+        store.require_same({"steps": sorted(stored_lengths)}, {"steps": lengths})
 
     stored = values_by_case(done)
     all_jobs = []

@@ -58,7 +58,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
             rates = {case: _rate_cell(row) for case, row in rows.items()}
             tables.append(_table(f"best rate of {move.ours} / {move.peer}'s", rates))
     parts = ["# Changing the optimizer and keeping the rate", _PROTOCOL, *tables]
-    save_report(folder, parts, results, _command(results, summary))
+    save_report(folder, parts, results, *_commands(summary))
     return "\n\n".join(tables)
 
 
@@ -121,14 +121,13 @@ def _table(title: str, cells: Mapping[Case, str]) -> str:
     return table([title, *header], rows)
 
 
-def _command(results: Sequence[Result], summary: Sequence[Row]) -> list[str]:
-    """Returns the command that repeats these results."""
-    settings = [result.settings for result in results]
-    tasks = dict.fromkeys(setting["problem"] for setting in settings)
-    command = ["switch", *(f"--task={task}" for task in tasks)]
-    command.append(f"--steps={max(setting['steps'] for setting in settings)}")
-    seed_counts = {setting["seeds"] for setting in settings}
-    if len(seed_counts) == 1:  # Otherwise each task had its default.
-        command.append(f"--seeds={seed_counts.pop()}")
-    families = dict.fromkeys(row["method"] for row in summary)
-    return command + [f"--family={family}" for family in families]
+def _commands(summary: Sequence[Row]) -> list[list[str]]:
+    """Returns the commands that repeat these results, one for each number of seeds."""
+    commands = []
+    for seeds in sorted({row["seeds"] for row in summary}):
+        rows = [row for row in summary if row["seeds"] == seeds]
+        flags = [f"--task={row['problem']}" for row in rows]
+        flags += [f"--family={row['method']}" for row in rows]
+        flags += [f"--steps={max(row['steps'] for row in rows)}", f"--seeds={seeds}"]
+        commands.append(["switch", *dict.fromkeys(flags)])
+    return commands

@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracle import programs
@@ -112,4 +113,7 @@ def test_a_plain_sweep_never_makes_an_h100_wait_for_the_host(steps, every):
     text = "".join(compilers.compile_for("H100", f, *x).as_text() for f, x in found)
     loops = re.findall(r" while\(.*", text)
     assert loops and all("known_trip_count" in loop for loop in loops)
+    branching = lambda x: jax.lax.cond(x[0] > 0, jnp.sort, jnp.cumsum, x)
+    control = compilers.compile_for("H100", branching, np.ones(9, "f"))
+    assert " conditional(" in control.as_text()
     assert " conditional(" not in text

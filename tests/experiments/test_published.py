@@ -358,6 +358,17 @@ def test_after_an_interruption_a_smaller_command_does_what_is_asked(
     assert "Muon(0.95)" in shown and "aggsoap" in shown and "Unfinished" not in shown
 
 
+def test_a_family_that_lacks_a_contender_is_not_called_tuned(
+    command, tmp_path, pretend
+):
+    arguments = "published", "--task=burgers", "--seeds=1", "--out", tmp_path
+    command(*arguments, "--family=Muon")
+    for pattern in ("*Muon(0.99)*", "*timing*"):
+        for path in (tmp_path / "runs").glob(pattern):
+            path.unlink()
+    assert "left out: Muon" in command(*arguments, "--family=aggmuon")
+
+
 def test_a_folder_gains_a_peer_and_times_both_together(command, tmp_path, pretend):
     calls, _ = pretend
     arguments = "published", "--task=shakespeare", "--steps=20", "--out", tmp_path
@@ -371,7 +382,7 @@ def test_a_folder_gains_a_peer_and_times_both_together(command, tmp_path, preten
         16,
         18,
     }
-    assert jobs.step_seconds(store.load(tmp_path)[1]).keys() == {"aggsoap", "SOAP"}
+    assert protocol.step_seconds(store.load(tmp_path)[1]).keys() == {"aggsoap", "SOAP"}
 
 
 def test_an_older_folder_gains_aggsoap(command, tmp_path, pretend):

@@ -275,3 +275,43 @@ def test_running_out_of_memory_ends_in_one_line(
 ):
     monkeypatch.setattr(files, "read_text", mock.Mock(side_effect=error))
     assert "out of memory" in refusal("logreg", small_file)
+
+
+OTHER_SPACES = [chr(code) for code in range(128, 0x3001) if chr(code).isspace()]
+
+
+@pytest.mark.parametrize("space", OTHER_SPACES, ids=lambda space: f"{ord(space):04X}")
+def test_any_kind_of_space_separates_cells(tmp_path, space):
+    pairs = each_line(BODY, lambda x: x.replace(",", " 1:", 1).replace(",", " 2:"))
+    for text in (CLEAN.replace(",", " "), BODY.replace(",", "  "), pairs):
+        found = read(tmp_path, text.replace(" ", space))
+        np.testing.assert_array_equal(found.features.toarray(), MATRIX)
+
+
+def test_a_no_break_space_beside_another_kind_belongs_to_its_number(tmp_path):
+    text = BODY.replace(",", "\u2002").replace("1234", "1\u202f234")
+    np.testing.assert_array_equal(read(tmp_path, text).features.toarray(), MATRIX)
+
+
+@pytest.mark.parametrize("counts", ["4 2\n", "4\n", "4\n2\n"])
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_a_line_of_counts_is_refused_with_the_flag_that_skips_it(
+    tmp_path, counts, delimiter
+):
+    text, last = (
+        (counts + BODY).replace(" ", ",").replace(",", delimiter),
+        counts.count("\n"),
+    )
+    with pytest.raises(InputError, match=f"row 1: has .* give --header {last}$"):
+        read(tmp_path, text)
+    found = read(tmp_path, text, header=last)
+    np.testing.assert_array_equal(found.features.toarray(), MATRIX)
+
+
+def test_one_refusal_names_every_column_with_a_missing_value(tmp_path):
+    text = "a,b,c,class\n1,?,2,0\n2,3,4,1\n3,5,,0\n4,1,1,1\n7,2,7,0\n"
+    with pytest.raises(
+        InputError, match=r"column 2 \(b\).*column 3 \(c\).*--drop 2 --drop 3"
+    ):
+        read(tmp_path, text)
+    assert read(tmp_path, text, drop=("2", "3")).features.shape == (5, 1)

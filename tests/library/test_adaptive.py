@@ -62,12 +62,15 @@ def test_matches_numpy(x64, alias, options):
     chex.assert_trees_all_close(descend(optimizer, PARAMS, 20)[0], expected, rtol=1e-9)
 
 
-def test_the_gain_grows_from_one_to_3_1():
+def test_the_gain_grows_from_0_17_to_3_1():
     tx, one = scale_by_aggadam(), jnp.ones(())
     step = lambda state, _: tx.update(one, state)[::-1]
     gains = jax.lax.scan(step, tx.init(one), length=2500)[1]
     assert gains[-1] == pytest.approx(3.12, abs=0.005)
-    assert gains[0] < gains[20] < 1.1
+    # Each buffer holds one gradient, and both large betas start at 0.9.
+    assert gains[0] == pytest.approx((1 + 2 * 0.1**0.25) / (1 + 2 * 10**0.75), rel=1e-5)
+    assert gains[0] == pytest.approx(0.17, abs=0.005)
+    assert gains[20] == pytest.approx(1, abs=0.1)
 
 
 def test_it_is_the_chain_of_its_parts(lenient):
@@ -311,3 +314,35 @@ def test_a_complex_matrix_is_orthogonalised():
 def test_bad_axes_are_named(numbers, cause):
     with pytest.raises(ValueError, match=f"^muon_weight_dimension_numbers.*{cause}"):
         aggmuon(1, muon_weight_dimension_numbers=numbers).init(PARAMS)
+
+
+def test_a_complex_matrix_has_the_step_of_numpy_and_of_its_real_twin():
+    real, imaginary = np.random.default_rng(0).normal(size=(2, 8, 4)).astype("f")
+    tx = aggmuon(1.0)
+    step = jax.jit(lambda grad: tx.update(grad, tx.init(grad))[0])
+    np.testing.assert_allclose(step(real + 0j), step(real), atol=1e-4)
+    grad = real + 1j * imaginary
+    expected = -NumpyAggAdam(matrix=True).direction(grad)
+    np.testing.assert_allclose(step(grad), expected, atol=1e-4)
+
+
+def test_a_rate_for_each_coordinate_gets_advice_that_works(alias):
+    rates, grad = jnp.array([0.01, 0.02, 0.0]), jnp.ones(3)
+    with pytest.raises(
+        ValueError, match=r"pass 1.0 and put optax.scale\(rates\) after"
+    ):
+        alias(rates)
+    chain = optax.chain(alias(1.0), optax.scale(rates))
+    found = chain.update(grad, chain.init(grad))[0]
+    for i, rate in enumerate(rates.tolist()):
+        alone = alias(rate).update(grad, alias(rate).init(grad))[0]
+        assert found[i] == pytest.approx(float(alone[i]))
+
+
+@pytest.mark.parametrize("ours", [aggadam, aggmuon, aggsoap])
+def test_the_error_for_adams_state_says_how_to_move(ours):
+    grad = jnp.ones(3)
+    for peer, is_adam in ((optax.adamw, True), (optax.rmsprop, False)):
+        with pytest.raises(ValueError, match="another optimizer") as error:
+            ours(0.1).update(grad, peer(0.1).init(grad))
+        assert ("start a fresh state" in str(error.value)) == is_adam

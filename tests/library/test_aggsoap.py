@@ -15,6 +15,7 @@ from optax.contrib import MuonDimensionNumbers
 from oracle import NumpyAggSoap, descend
 
 from agghb_optax import aggadam, aggsoap, run, scale_by_aggsoap, state_shardings, sweep
+from agghb_optax._transform.qr import q_factor
 
 
 def normal(*shape, seed=0):
@@ -260,7 +261,31 @@ def test_no_qr_is_batched_on_a_cpu_where_that_can_deadlock():
 
     tx, runs = scale_by_aggsoap(), [jnp.ones((3, 4, 6))] * 2
     assert shapes_of_qr(tx.update, runs, jax.vmap(tx.init)(runs)) == {"4x4", "6x6"}
+    size = lambda grads, state: optax.tree.sum(tx.update(grads, state)[0])
+    state = jax.vmap(tx.init)(runs)
+    assert shapes_of_qr(jax.grad(size, 1, allow_int=True), runs, state) == {
+        "4x4",
+        "6x6",
+    }
     assert shapes_of_qr(jnp.linalg.qr, runs[0]) == {"3x4x6"}
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+@pytest.mark.every_jax
+def test_the_qr_has_the_first_two_derivatives_of_jaxs(x64, unit):
+    matrices = normal(2, 3, 3) + unit * normal(2, 3, 3, seed=1)
+
+    def derivatives(function):
+        first = jax.grad(
+            lambda x: jnp.sum(
+                function(x * matrices + jnp.eye(3, dtype=matrices.dtype)[None]).real
+                ** 3
+            )
+        )
+        return jax.jit(jax.value_and_grad(lambda x: first(x).real.sum()))(matrices)
+
+    found, expected = map(derivatives, (q_factor, lambda x: jnp.linalg.qr(x).Q))
+    chex.assert_trees_all_close(found, expected, atol=1e-9)
 
 
 def test_every_number_can_be_traced(x64):
@@ -376,7 +401,7 @@ def test_each_argument_of_another_soap_gets_advice():
         scale_by_aggsoap(precondition_frequency=5, weight_decay=0.1)
 
 
-@pytest.mark.parametrize("pair", [(0.95, 0.95), (0.95, 0.99), (0.9, 0.999)], ids=str)
+@pytest.mark.parametrize("pair", [(0.95, 0.95), (0.98, 0.95), (0.9, 0.999)], ids=str)
 def test_soaps_pair_as_betas_gets_a_warning(pair):
     with pytest.warns(UserWarning, match=r"\(b1, b2\).*leave betas out") as seen:
         aggsoap(0.1, pair)

@@ -37,9 +37,14 @@ def test_primes_take_few_programs_of_known_trip_counts(steps, every):
         result = sweep(jnp.sum, 0.0, optax.sgd, np.ones(2), steps, record_every=every)
     np.testing.assert_array_equal(-result.loss[1], [*range(0, steps, every), steps])
     assert len(compiled) <= len(found) <= 5
-    text = "".join(jax.jit(f).lower(*args).compile().as_text() for f, args in found)
+    compile_all = lambda found: "".join(
+        jax.jit(f).lower(*args).compile().as_text() for f, args in found
+    )
+    text = compile_all(found)
     loops = re.findall(r" while\(.*", text)
     assert loops and all("known_trip_count" in loop for loop in loops)
+    branching = lambda x: jax.lax.cond(x[0] > 0, jnp.sort, jnp.cumsum, x)
+    assert " conditional(" in compile_all([(branching, [np.ones(9, "f")])])
     assert " conditional(" not in text
 
 

@@ -81,3 +81,32 @@ def test_bfloat16_buffers_stall():
         for dtype in ("bfloat16", None)
     )
     assert narrow / full == pytest.approx(0.79, abs=0.005)
+
+
+def state_bytes(tx, params):
+    arrays = jax.tree.leaves(jax.eval_shape(tx.init, params))
+    return sum(x.size * x.dtype.itemsize for x in arrays if x.ndim)
+
+
+@pytest.mark.parametrize(("dtype", "ratio"), [("float32", 1.5), ("bfloat16", 3)])
+def test_the_state_beside_adamws(dtype, ratio):
+    params = jnp.ones(8, dtype)
+    assert state_bytes(aggadam(1), params) == ratio * state_bytes(
+        optax.adamw(1), params
+    )
+
+
+def test_only_selective_transform_drops_a_frozen_leafs_state():
+    params, is_frozen = [jnp.ones(100), jnp.ones(1)], [True, False]
+    selective = optax.selective_transform(aggadam(1), freeze_mask=is_frozen)
+    frozen = optax.chain(aggadam(1), optax.freeze(is_frozen))
+    assert [state_bytes(tx, params) for tx in (selective, frozen)] == [12, 1212]
+
+
+def test_a_bias_first_moves_0_12_times_as_far_as_under_muon(lenient):
+    bias = jnp.ones(4)
+    ours, muon = (
+        tx.update(bias, tx.init(bias), bias)[0]
+        for tx in (aggmuon(0.1), optax.contrib.muon(0.1))
+    )
+    np.testing.assert_allclose(ours / muon, 0.12, atol=0.005)

@@ -8,7 +8,7 @@ from experiments.data.tables import cells, ids, label, refusals
 from experiments.data.tables.layout import lay_out
 from experiments.data.tables.names import Names
 from experiments.data.tables.table import Table
-from experiments.data.text import CUT_SHORT, Text, number_looks_cut
+from experiments.data.text import CUT_SHORT, Text, number_looks_cut, with_plain_spaces
 from experiments.errors import InputError
 
 
@@ -79,6 +79,8 @@ def _is_blank(table: Table, column: int) -> bool:
 def _looks_cut_short(text: Text, table: Table) -> bool:
     """Whether the last line has no newline, and its last number too few digits."""
     last_line = text.unfinished_line()
+    if table.layout.delimiter == " ":
+        last_line = with_plain_spaces(last_line)
     last_cell = last_line.split(table.layout.delimiter)[-1].strip(' \t"')
     rows_above = table.layout.first_rows[: len(table) - 1]
     cells_above = [row.cells[-1] for row in rows_above]

@@ -1,5 +1,6 @@
 """Saying what is wrong with a table whose features are not all numbers."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ def text_columns(table: Table, columns: Sequence[int]) -> list[int]:
 def require_numbers(
     table: Table, features: Sequence[int], label_advice: LabelAdvice | None = None
 ) -> None:
-    """Refuses all columns of text at once, or else the first cell that is no number."""
+    """Refuses all bad columns at once. It quotes a word, or else the first bad cell."""
     is_bad = ~np.isfinite(table.numbers)
     has_bad_cells = is_bad.any(axis=0)
     bad_columns = [column for column in features if has_bad_cells[column]]
@@ -54,7 +55,14 @@ def require_numbers(
 
     first_bad_rows = is_bad.argmax(axis=0)
     column = min(bad_columns, key=lambda column: first_bad_rows[column])
-    raise InputError(_describe_bad_cell(table, int(first_bad_rows[column]), column))
+    message = _describe_bad_cell(table, int(first_bad_rows[column]), column)
+    if len(bad_columns) > 1:
+        others = table.names.describe_some(set(bad_columns) - {column})
+        flags = " ".join(table.names.flag("--drop", each) for each in bad_columns)
+        message += f". Some cells are missing or mistyped also in {others}"
+        if len(bad_columns) < len(features):
+            message += f". To leave all of these out, add: {flags}"
+    raise InputError(message)
 
 
 def locate(table: Table, index: int, column: int) -> tuple[str, str]:
@@ -89,9 +97,19 @@ def _usual_length(table: Table) -> int:
 
 def _odd_length(table: Table, row: Row) -> InputError:
     length = "1 cell" if len(row.cells) == 1 else f"{len(row.cells)} cells"
-    return InputError(
-        f"row {row.line}: has {length}, and the others {_usual_length(table)}"
+    usual_length = _usual_length(table)
+    message = f"row {row.line}: has {length}, and the others {usual_length}"
+    short_leading_rows = list(
+        itertools.takewhile(
+            lambda first: len(first.cells) < usual_length, table.layout.first_rows
+        )
     )
+    if table.layout.header is None and row in short_leading_rows:
+        last_line = short_leading_rows[-1].line
+        message += (
+            f". If the data starts below row {last_line}, give --header {last_line}"
+        )
+    return InputError(message)
 
 
 def _describe_text(

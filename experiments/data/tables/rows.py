@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from experiments.data.tables import cells
-from experiments.data.text import Text
+from experiments.data.text import Text, with_plain_spaces
 from experiments.errors import InputError
 
 # The layout is judged by this many rows, which are sought in this many lines.
@@ -51,9 +51,9 @@ class Row(NamedTuple):
 
 
 def split(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
-    """Yields the rows. The delimiter " " stands for any run of spaces and tabs."""
+    """Yields the rows. The delimiter " " stands for a run of any kind of space."""
     if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (with_plain_spaces(line) + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = first_line
     try:

@@ -1,0 +1,224 @@
+"""`hidden_matrices` on real models, and on the names and shapes of published ones."""
+
+import functools
+
+import chex
+import equinox as eqx
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx, traverse_util
+from optax.contrib import MuonDimensionNumbers
+
+from agghb_optax import aggmuon, aggsoap, hidden_matrices
+
+pytestmark = pytest.mark.usefixtures("lenient")
+KEY = jax.random.key(0)
+
+
+def picked(params, **options):
+    """The stack's shape, the inputs and the outputs of each matrix, by its name."""
+    all_axes = jax.tree.structure(params).flatten_up_to(
+        hidden_matrices(params, **options)
+    )
+    found = {}
+    for (path, leaf), axes in zip(
+        jax.tree.leaves_with_path(params), all_axes, strict=True
+    ):
+        if axes is not None:
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            sides = [np.prod([leaf.shape[i] for i in side]) for side in axes]
+            stack = [n for i, n in enumerate(leaf.shape) if i not in sum(axes, ())]
+            found[name.removesuffix(".value").removeprefix("params.")] = (
+                *stack,
+                *sides,
+            )
+    return found
+
+
+def shapes(by_name):
+    return {name: jax.ShapeDtypeStruct(shape, "f") for name, shape in by_name.items()}
+
+
+class Block(nn.Module):
+    @nn.compact
+    def __call__(self, x, _):
+        boxed = nn.with_partitioning(nn.initializers.lecun_normal(), (None, "model"))
+        x += nn.MultiHeadDotProductAttention(4, qkv_features=32, name="mix")(x)
+        x = nn.Dense(24, kernel_init=boxed, name="query")(nn.LayerNorm()(x))
+        return nn.Dense(16, name="out")(x) + nn.Conv(16, (3,))(x), None
+
+
+class Linen(nn.Module):
+    layers: int | None
+
+    @nn.compact
+    def __call__(self, tokens):
+        block = Block
+        if self.layers:
+            block = nn.scan(
+                Block,
+                variable_axes={"params": 0},
+                split_rngs={"params": True},
+                length=self.layers,
+                metadata_params={nn.PARTITION_NAME: None},
+            )
+        x, _ = block(name="block")(nn.Embed(50, 16)(tokens), None)
+        return nn.Dense(50, name="head")(nn.RMSNorm()(x))
+
+
+@pytest.mark.parametrize("layers", [None, 6])
+def test_linen(layers):
+    params = jax.eval_shape(Linen(layers).init, KEY, np.zeros((1, 8), int))
+    stack = (layers,) if layers else ()
+    sides = {
+        "mix.out": (32, 16),
+        "query": (16, 24),
+        "out": (24, 16),
+        "Conv_0": (72, 16),
+    }
+    sides |= {f"mix.{name}": (16, 32) for name in ("query", "key", "value")}
+    assert picked(params) == {f"block.{k}.kernel": stack + v for k, v in sides.items()}
+
+
+class Nnx(nnx.Module):
+    def __init__(self, rngs):
+        self.tokens = nnx.Embed(50, 16, rngs=rngs)
+        self.first = nnx.Conv(3, 16, (3, 3), rngs=rngs)
+        self.mix = nnx.MultiHeadAttention(4, 16, rngs=rngs, decode=False)
+        self.adapter = nnx.LoRA(16, 8, 24, rngs=rngs)
+        self.last = nnx.Linear(16, 10, rngs=rngs)
+        self.thin = nnx.Linear(16, 1, rngs=rngs)
+        keys = jax.random.split(KEY, 5)
+        stacked = lambda make: nnx.vmap(lambda key: make(rngs=nnx.Rngs(key)))(keys)
+        self.scanned = stacked(functools.partial(nnx.Linear, 16, 24))
+        self.kernels = stacked(functools.partial(nnx.Conv, 4, 8, (3, 3)))
+        self.norms = stacked(functools.partial(nnx.LayerNorm, 16))
+
+
+def test_nnx():
+    model = nnx.eval_shape(lambda: Nnx(nnx.Rngs(0)))
+    expected = {f"mix.{n}.kernel": (16, 16) for n in ("query", "key", "value", "out")}
+    assert picked(nnx.state(model, nnx.Param), exclude="last") == expected | {
+        "first.kernel": (27, 16),
+        "adapter.lora_a": (16, 8),
+        "adapter.lora_b": (8, 24),
+        "scanned.kernel": (5, 16, 24),
+        "kernels.kernel": (5, 36, 8),
+    }
+
+
+def test_equinox():
+    def model():
+        stacked = lambda make: eqx.filter_vmap(make)(jax.random.split(KEY, 5))
+        return [
+            eqx.nn.Embedding(50, 16, key=KEY),
+            eqx.nn.Conv1d(4, 8, 5, key=KEY),
+            eqx.nn.Conv2d(3, 8, 3, key=KEY),
+            eqx.nn.MultiheadAttention(2, 16, key=KEY),
+            eqx.nn.MLP(16, 2, 24, 1, key=KEY),
+            stacked(lambda key: eqx.nn.Linear(16, 24, key=key)),
+            stacked(lambda key: eqx.nn.LayerNorm(16)),
+            stacked(lambda key: eqx.nn.Conv2d(4, 8, (1, 7), key=key)),
+        ]
+
+    names = "query", "key", "value", "output"
+    assert picked(eqx.filter_eval_shape(model)) == {
+        "1.weight": (20, 8),
+        "2.weight": (27, 8),
+        **{f"3.{name}_proj.weight": (16, 16) for name in names},
+        "4.layers.0.weight": (16, 24),
+        "5.weight": (5, 16, 24),
+        "7.weight": (5, 28, 8),
+    }
+
+
+# The shape of each weight, and for a hidden one its inputs and outputs.
+GPT2 = {
+    "transformer.wte.weight": ((50257, 768), None),
+    "transformer.wpe.weight": ((1024, 768), None),
+    "transformer.h.0.ln_1.weight": ((768,), None),
+    "transformer.h.0.attn.bias": ((1, 1, 1024, 1024), None),
+    "transformer.h.0.attn.c_attn.weight": ((768, 2304), (768, 2304)),
+    "transformer.h.0.attn.c_attn.bias": ((2304,), None),
+    "transformer.h.0.mlp.c_fc.weight": ((768, 3072), (768, 3072)),
+    "transformer.h.0.mlp.c_proj.weight": ((3072, 768), (3072, 768)),
+    "transformer.h.0.mlp.c_fc.lora_A.weight": ((8, 768), (768, 8)),
+    "lm_head.weight": ((50257, 768), None),
+}
+BERT = {
+    "bert.embeddings.word_embeddings.weight": ((30522, 768), None),
+    "bert.embeddings.position_embeddings.weight": ((512, 768), None),
+    "bert.encoder.layer.0.attention.self.query.weight": ((768, 768), (768, 768)),
+    "bert.encoder.layer.0.attention.output.dense.weight": ((768, 768), (768, 768)),
+    "bert.encoder.layer.0.attention.output.LayerNorm.gamma": ((768,), None),
+    "bert.encoder.layer.0.intermediate.dense.weight": ((3072, 768), (768, 3072)),
+    "bert.encoder.layer.0.output.dense.weight": ((768, 3072), (3072, 768)),
+    "cls.predictions.decoder.weight": ((30522, 768), None),
+    "classifier.weight": ((5, 768), None),
+}
+LLAMA = {
+    "model.embed_tokens.weight": ((128256, 2048), None),
+    "model.layers.0.input_layernorm.weight": ((2048,), None),
+    "model.layers.0.self_attn.k_proj.weight": ((512, 2048), (2048, 512)),
+    "model.layers.0.self_attn.o_proj.weight": ((2048, 2048), (2048, 2048)),
+    "model.layers.0.mlp.gate_proj.weight": ((8192, 2048), (2048, 8192)),
+    "model.layers.0.mlp.down_proj.weight": ((2048, 8192), (8192, 2048)),
+    "model.scanned.input_layernorm.weight": ((16, 2048), None),
+    "model.scanned.self_attn.k_proj.weight": ((16, 512, 2048), (16, 2048, 512)),
+    "model.scanned.experts.weight": ((16, 8, 512, 512), (16, 8, 512, 512)),
+    "lm_head.weight": ((128256, 2048), None),
+    "output.weight": ((128256, 2048), None),
+}
+
+
+@pytest.mark.parametrize("model", [GPT2, BERT, LLAMA], ids=["GPT-2", "BERT", "Llama"])
+def test_published_names_flat_and_nested(model):
+    flat = shapes({name: shape for name, (shape, _) in model.items()})
+    expected = {name: sides for name, (_, sides) in model.items() if sides}
+    assert picked(flat) == picked(traverse_util.unflatten_dict(flat, ".")) == expected
+
+
+def test_exclude_takes_whole_names():
+    params = shapes({f"layers.{i}.{name}": (8, 8) for i in (1, 11) for name in "uv"})
+    assert [*picked(params, exclude=["layers.1", "v"])] == ["layers.11.u"]
+    with pytest.raises(TypeError, match="exclude must be"):
+        hidden_matrices(params, exclude=[1])
+
+
+def test_a_leaf_that_cannot_be_trained_is_left_out():
+    params = {"ids": np.ones((8, 8), int), "name": "x", "none": None, "w": np.eye(8)}
+    assert picked(params) == {"w": (8, 8)}
+
+
+@pytest.mark.parametrize("make", [aggmuon, aggsoap, optax.contrib.muon])
+@pytest.mark.parametrize("library", ["nnx", "equinox"])
+@pytest.mark.every_jax
+def test_each_optimizer_takes_the_function_as_it_would_the_axes(make, library):
+    if library == "nnx":
+        layers = [nnx.Embed(9, 4, rngs=nnx.Rngs(0)), nnx.Linear(4, 6, rngs=nnx.Rngs(0))]
+        params, axes = nnx.state(nnx.Sequential(*layers)), MuonDimensionNumbers(0, 1)
+    else:
+        params = [eqx.nn.Embedding(9, 4, key=KEY), eqx.nn.Linear(4, 6, key=KEY)]
+        axes = MuonDimensionNumbers(1, 0)
+
+    def step(params, numbers):
+        tx = make(0.1, muon_weight_dimension_numbers=numbers)
+        return jax.tree.leaves(jax.jit(tx.update)(params, tx.init(params), params)[0])
+
+    leaves = jax.tree.leaves(params)
+    by_hand = [axes if leaf.size == 24 else None for leaf in leaves]
+    chex.assert_trees_all_close(step(params, hidden_matrices), step(leaves, by_hand))
+
+
+@pytest.mark.parametrize("make", [aggmuon, aggsoap])
+def test_a_selector_that_picks_no_matrix_gets_a_warning(make):
+    picks_none = make(0.1, muon_weight_dimension_numbers=lambda params: None)
+    with pytest.warns(UserWarning, match=r"picks no matrix.*params\['w'\]") as seen:
+        picks_none.init({"b": jnp.ones(4), "w": jnp.ones((4, 4))})
+    assert [warning.filename for warning in seen] == [__file__]
+    picks_none.init(jnp.ones(4))  # There is none to pick.
+    make(0.1).init(jnp.ones((2, 2)))  # The default is no selector of the user's.

@@ -1,0 +1,118 @@
+"""examples/finetune_gpt2.py, on a tiny model of our own and on the real one."""
+
+import functools
+import hashlib
+import http.server
+import json
+import re
+import runpy
+import threading
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+from tokenizers import Tokenizer, models, pre_tokenizers
+
+pytestmark = pytest.mark.usefixtures("lenient")
+WORDS = ["to", "be", "or", "not", "that", "is", "the", "question"]
+
+
+@pytest.fixture
+def script():
+    path = Path(__file__).parents[1] / "examples/finetune_gpt2.py"
+    return runpy.run_path(str(path))["main"].__globals__
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A GPT-2 of one layer with random weights, and a text that it can learn."""
+    rng = np.random.default_rng(0)
+    draw = lambda *shape: rng.normal(scale=0.3, size=shape).astype("f")
+    weights = {"wte.weight": draw(8, 16), "wpe.weight": draw(64, 16) / 10}
+    for name in ("h.0.ln_1", "h.0.ln_2", "ln_f"):
+        weights |= {f"{name}.weight": np.ones(16, "f"), f"{name}.bias": draw(16)}
+    sides = {"attn.c_attn": (16, 48), "attn.c_proj": (16, 16)}
+    for name, shape in (sides | {"mlp.c_fc": (16, 64), "mlp.c_proj": (64, 16)}).items():
+        weights |= {
+            f"h.0.{name}.weight": draw(*shape),
+            f"h.0.{name}.bias": draw(shape[1]),
+        }
+    save_file(weights, tmp_path / "model.safetensors")
+    config = {
+        "model_type": "gpt2",
+        "n_layer": 1,
+        "n_head": 2,
+        "layer_norm_epsilon": 1e-5,
+    }
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    tokenizer = Tokenizer(models.WordLevel({word: i for i, word in enumerate(WORDS)}))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer.save(str(tmp_path / "tokenizer.json"))
+    (tmp_path / "text.txt").write_text(" ".join(WORDS * 100))
+    return tmp_path
+
+
+def losses(printed):
+    return [float(x) for x in re.search(r"from (\S+) to (\S+)\.", printed).groups()]
+
+
+@pytest.mark.slow
+def test_it_learns_a_downloaded_text(script, folder, capsys, monkeypatch):
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    digest = hashlib.sha256((folder / "text.txt").read_bytes()).hexdigest()
+    monkeypatch.setattr("pooch.core.os_cache", lambda _: folder / "cache")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        script["SHAKESPEARE_URL"] = f"http://127.0.0.1:{server.server_port}/text.txt"
+        script["SHAKESPEARE_SHA256"] = digest
+        script["main"]([f"--model={folder}", "--rate=0.02"])
+        server.shutdown()
+    printed = capsys.readouterr().out
+    before, after = losses(printed)
+    assert after < before / 10
+    assert " ".join(WORDS * 4) in printed
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "cause"),
+    [
+        ("text.txt", b"to be", "has 2 tokens, and 650 are needed"),
+        ("text.txt", b"\xe9", "is not UTF-8"),
+        ("text.txt", None, "No such file"),
+        ("config.json", b'{"model_type": "bert"}', "is no GPT-2: bert"),
+        ("tokenizer.json", None, "has no tokenizer.json"),
+    ],
+)
+def test_bad_input_is_named(script, folder, file, content, cause):
+    (folder / file).unlink()
+    if content:
+        (folder / file).write_bytes(content)
+    with pytest.raises(SystemExit, match=cause):
+        script["main"]([f"--model={folder}", f"--text={folder / 'text.txt'}"])
+
+
+@pytest.mark.slow
+def test_a_few_steps_on_the_pretrained_model(script, tmp_path, capsys):
+    try:
+        config, weights, tokenizer = script["load_model"]("distilbert/distilgpt2")
+    except OSError as error:
+        pytest.skip(f"distilgpt2 cannot be had here, so was not fine-tuned: {error}")
+    adapters = script["init_adapters"](weights, jax.random.key(0))
+    prompt = np.array([tokenizer.encode("The President of the United").ids])
+    scores = jax.jit(script["logits"], static_argnums=0)(
+        config, adapters, weights, prompt
+    )
+    assert (len(adapters), tokenizer.decode([scores[0, -1].argmax()])) == (
+        24,
+        " States",
+    )
+
+    words = np.random.default_rng(0).choice(WORDS, 1000)
+    (tmp_path / "text.txt").write_text(" ".join(words))
+    script |= {"VALIDATION_BATCHES": 1, "SAMPLE_TOKENS": 2}
+    script["main"]([f"--text={tmp_path / 'text.txt'}", "--steps=5"])
+    before, after = losses(capsys.readouterr().out)
+    assert after < before - 0.05
