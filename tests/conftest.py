@@ -59,7 +59,15 @@ def scale_by_agghb(stacked):
     return functools.partial(agghb_optax.scale_by_agghb, stacked=stacked)
 
 
-@pytest.fixture(params=["stacked", "unstacked", "aggadam", "aggmuon", "aggsoap"])
+@pytest.fixture(
+    params=[
+        "stacked",
+        "unstacked",
+        "aggadam",
+        "aggmuon",
+        pytest.param("aggsoap", marks=pytest.mark.every_jax),
+    ]
+)
 def kind(request):
     return request.param
 

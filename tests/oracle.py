@@ -7,6 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 import optax
+import pytest
 
 from agghb_optax._trajectory.reuse import programs as program_module
 
@@ -243,5 +244,6 @@ def compilations():
 
 def buffer_counts(*counts):
     """Cases of ``(kind, m)``. Only in a stack can m pass for the length of an axis."""
-    others = [(kind, 3) for kind in ("unstacked", "aggadam", "aggmuon", "aggsoap")]
-    return [("stacked", m) for m in counts] + others
+    others = [(kind, 3) for kind in ("unstacked", "aggadam", "aggmuon")]
+    aggsoap = pytest.param("aggsoap", 3, marks=pytest.mark.every_jax)
+    return [("stacked", m) for m in counts] + [*others, aggsoap]

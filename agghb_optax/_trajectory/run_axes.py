@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from agghb_optax._trajectory.plan import PerRunMask
+from agghb_optax._trajectory.result import RunState
 from agghb_optax._trajectory.transfers import move_to_device, unshard_first_axis
 
 # For each argument's name, what jax.vmap takes as that argument's in_axes.
@@ -44,7 +45,7 @@ def resolve(in_axes: InAxes | None, arguments: dict[str, chex.ArrayTree]) -> Res
         if mapped:
             runs_by_name[name] = _count_runs(name, mapped)
         arrays[name] = jax.tree.unflatten(structure, map(_put_runs_first, leaves, axes))
-        masks[name] = jax.tree.unflatten(structure, [x is not None for x in axes])
+        masks[name] = _mask(all_axes.get(name), tree)
     return Resolved(arrays, masks, _common_count(runs_by_name))
 
 
@@ -87,13 +88,24 @@ def _axis_of_each_leaf(
         axis_of_leaf.extend([axis] * len(jax.tree.leaves(subtree)))
 
     try:
-        jax.tree.map(add_subtree, axes, tree, is_leaf=lambda node: node is None)
+        jax.tree.map(add_subtree, axes, tree, is_leaf=_is_none)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"in_axes must give {name} an integer or None, or a tree of those that is "
             f"like {name}, got {axes!r}: {error}"
         ) from None
     return axis_of_leaf
+
+
+def _mask(axes: object, tree: chex.ArrayTree) -> PerRunMask:
+    """Goes no deeper than ``axes``, since ``vmap`` takes a sparse matrix as one leaf."""
+    if isinstance(tree, RunState) and not isinstance(axes, RunState):
+        axes = RunState(axes, axes)  # Its two parts are passed on separately.
+    return jax.tree.map(lambda axis: axis is not None, axes, is_leaf=_is_none)
+
+
+def _is_none(node: object) -> bool:
+    return node is None
 
 
 def _count_runs(name: str, mapped: list[tuple[jax.typing.ArrayLike, int]]) -> int:

@@ -246,6 +246,7 @@ def test_a_b2_that_was_rounded_to_one_gets_the_way_round():
         optax.inject_hyperparams(aggadam)(0.1, b2=0.999).init(jnp.bfloat16(1))
 
 
+@pytest.mark.filterwarnings("ignore:.*picks no matrix")
 def test_a_foreign_state_is_refused():
     no_matrix = aggmuon(1, muon_weight_dimension_numbers=lambda _: None)
     for ours, other, cause in [

@@ -142,6 +142,7 @@ LOW_RANK = {
 
 
 @pytest.mark.parametrize("grads", LOW_RANK.values(), ids=LOW_RANK)
+@pytest.mark.every_jax
 def test_gram_matrices_of_low_rank(grads):
     for scale in (1e-12, 1.0, 1e12):
         found, state = directions(scale_by_aggsoap(), (scale * grads).astype("f"))

@@ -115,6 +115,7 @@ NAMING_DEVICES = {
 
 @pytest.mark.parametrize("place", NAMING_DEVICES.values(), ids=NAMING_DEVICES)
 @pytest.mark.cpu
+@pytest.mark.every_jax
 def test_a_function_that_names_its_devices_gets_its_own_program(place):
     def call(devices):
         rows = rows_on(devices)

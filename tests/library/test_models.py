@@ -96,6 +96,7 @@ def test_nnx_optimizer_sharding_metadata(alias, axis):
 
 
 @pytest.mark.cpu
+@pytest.mark.every_jax
 def test_nnx_state_with_plain_optax_calls(twins, axis):
     with jax.set_mesh(make_mesh()):
         params = nnx.state(
@@ -110,6 +111,7 @@ def test_nnx_state_with_plain_optax_calls(twins, axis):
 @pytest.mark.parametrize(("kind", "m"), buffer_counts(3, 4))
 @pytest.mark.parametrize("box", [nn.with_partitioning, nn.with_logical_partitioning])
 @pytest.mark.cpu
+@pytest.mark.every_jax
 def test_linen_train_state(twins, axis, m, box):
     mesh = make_mesh()
     model = nn.Dense(

@@ -85,6 +85,7 @@ def test_explicit_types_agree_with_and_without_jit(alias):
             assert jax.tree.map(jax.typeof, other) == jax.tree.map(jax.typeof, state)
 
 
+@pytest.mark.every_jax
 def test_run_keeps_the_sharding(alias, mesh):
     loss = lambda p: optax.tree.norm(p, squared=True) / 2
     expected, _ = descend(alias(0.1), PARAMS)
@@ -94,6 +95,7 @@ def test_run_keeps_the_sharding(alias, mesh):
     chex.assert_trees_all_close(jax.device_get(result.params), expected, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*picks no matrix")
 def test_shard_map(kind, alias, mesh):
     if kind in ("aggmuon", "aggsoap"):  # Each shard would count as a whole matrix.
         alias = functools.partial(alias, muon_weight_dimension_numbers=lambda _: None)

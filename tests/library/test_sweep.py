@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import sparse
 from oracle import compilations, numpy_iterates
 
 from agghb_optax import agghb, run, sweep
@@ -166,3 +167,17 @@ def test_bad_argument_is_named(bad):
     good = {"make_optimizer": agghb, "hyperparams": RATES, "num_steps": 3}
     with pytest.raises((TypeError, ValueError), match=f"^{next(iter(bad))} must"):
         sweep(bowl, X0, **good | bad)
+
+
+@pytest.mark.parametrize("form", [sparse.BCOO, sparse.BCSR])
+@pytest.mark.parametrize("in_axes", [None, {"args": (None, 0)}], ids=str)
+def test_a_sparse_matrix_among_the_arguments(form, in_axes):
+    matrix = np.array([[2.0, 0.0], [1.0, 3.0]], "float32")
+    scale = np.ones(2, "float32") if in_axes else np.float32(1)
+
+    def losses(matrix):
+        loss = lambda x, matrix, scale: scale * bowl(matrix @ x)
+        given = {"args": (matrix, scale), "in_axes": in_axes, "batch_size": 1}
+        return sweep(loss, X0, agghb, RATES[:2], 3, **given).loss
+
+    np.testing.assert_allclose(losses(form.fromdense(matrix)), losses(matrix), 1e-6)
