@@ -22,7 +22,7 @@ import numpy as np
 import optax
 import pooch
 from huggingface_hub import snapshot_download
-from safetensors.flax import load_file
+from safetensors.flax import load_file, save_file
 from tokenizers import Tokenizer
 from tqdm import tqdm
 
@@ -96,6 +96,18 @@ def init_adapters(weights: Weights, key: jax.Array) -> Adapters:
         down = jax.random.normal(jax.random.fold_in(key, i), (inputs, RANK))
         adapters[name] = {"down": down / inputs**0.5, "up": jnp.zeros((RANK, outputs))}
     return adapters
+
+
+def save_adapters(adapters: Adapters, path: Path) -> None:
+    """Names each matrix like "h.0.mlp.c_fc.weight.up"."""
+    save_file(
+        {
+            f"{name}.{part}": matrix
+            for name, pair in adapters.items()
+            for part, matrix in pair.items()
+        },
+        path,
+    )
 
 
 def logits(
@@ -232,7 +244,10 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--rate", type=float, default=2e-3, help="the peak learning rate")
     add("--steps", type=int, default=200, help=f"each on {BATCH * CONTEXT} tokens")
     add("--seed", type=int, default=0, help="of the adapters and the batches")
+    add("--save", type=Path, help="a .safetensors file to write the adapters to")
     options = parser.parse_args(arguments)
+    if options.save and (options.save.exists() or not options.save.parent.is_dir()):
+        parser.error("--save must name a new file, in a folder that exists")
     if options.steps < 1 or not options.rate > 0 or options.seed < 0:
         parser.error("--steps and --rate must be positive, and --seed at least 0")
     return options
@@ -250,6 +265,8 @@ def main(arguments: list[str] | None = None) -> None:
     before = validation_loss(config, adapters, weights, validation_tokens)
     batches = random_batches(train_tokens, options.seed)
     adapters = train(config, adapters, weights, batches, options)
+    if options.save:
+        save_adapters(adapters, options.save)
     after = validation_loss(config, adapters, weights, validation_tokens)
     print(f"The validation loss went from {before:.4f} to {after:.4f}.\n")
 

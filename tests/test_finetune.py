@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from safetensors.numpy import save_file
+from safetensors.numpy import load_file, save_file
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -74,6 +74,31 @@ def test_it_learns_a_downloaded_text(script, folder, capsys, monkeypatch):
     before, after = losses(printed)
     assert after < before / 10
     assert " ".join(WORDS * 4) in printed
+
+
+@pytest.mark.slow
+def test_saved_adapters_merge_into_the_weights(script, folder, capsys):
+    given = [f"--model={folder}", f"--text={folder / 'text.txt'}", "--rate=0.02"]
+    save = f"--save={folder / 'adapters.safetensors'}"
+    script["main"]([*given, "--steps=20", save])
+    before, after = losses(capsys.readouterr().out)
+
+    adapters = load_file(folder / "adapters.safetensors")
+    weights = load_file(folder / "model.safetensors")
+    for name in weights:
+        if f"{name}.up" in adapters:
+            weights[name] = (
+                weights[name] + adapters[f"{name}.down"] @ adapters[f"{name}.up"]
+            )
+    save_file(weights, folder / "model.safetensors")
+    script["main"]([*given, "--steps=1"])
+    merged, _ = losses(capsys.readouterr().out)
+    assert merged == pytest.approx(after, abs=2e-4)
+    assert after < before - 0.1
+
+    with pytest.raises(SystemExit):
+        script["main"]([*given, save])
+    assert "--save must name a new file" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

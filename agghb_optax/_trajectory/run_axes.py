@@ -98,7 +98,7 @@ def _axis_of_each_leaf(
 
 
 def _mask(axes: object, tree: chex.ArrayTree) -> PerRunMask:
-    """Goes no deeper than ``axes``, since ``vmap`` takes a sparse matrix as one leaf."""
+    """Goes no deeper than ``axes``: for ``vmap``, a sparse matrix is one leaf."""
     if isinstance(tree, RunState) and not isinstance(axes, RunState):
         axes = RunState(axes, axes)  # Its two parts are passed on separately.
     return jax.tree.map(lambda axis: axis is not None, axes, is_leaf=_is_none)
