@@ -236,7 +236,8 @@ def test_under_vmap_it_refreshes_only_when_some_run_is_due(x64, monkeypatch):
         return qr(x)
 
     monkeypatch.setattr(jnp.linalg, "qr", counted_qr)
-    tx, grads = scale_by_aggsoap(), normal(28, 7, 1)  # No other test has this shape.
+    jax.clear_caches()  # An earlier trace would hold the QR that does not count.
+    tx, grads = scale_by_aggsoap(), normal(28, 7, 1)
     states = [directions(tx, grads[:count])[1] for count in (3, 7)]
     stack = lambda *parts: jnp.stack(parts)[None]
     state, found = jax.tree.map(stack, *states), []
