@@ -19,7 +19,7 @@ from experiments.networks.settings import matrices, ours
 _MOMENTA = (0, 0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
 _FINE_MOMENTA = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 0.999)
 _B2S = (0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 0.9999)
-_LBFGS_POINTS = [(0.5, 512), (0.5, 2048)]
+_LBFGS_POINTS = list(itertools.product((0.5, 0.8), (2048, 8192)))
 _BETAS = exponential_betas(3)
 
 # The winner of `search`, from which the defaults of `aggadam` descend.
