@@ -17,7 +17,7 @@ from experiments.networks.tasks.space_time import BATCH, Function, d_dt, d_dx, p
 _CONDITION_POINTS = 64  # For each initial or boundary condition, in one step.
 _PERIOD = 2 * np.pi
 
-_task = functools.partial(pinn_task, steps=10_000, source="the Adam of Rathore et al.")
+_task = functools.partial(pinn_task, steps=10_000, source="Rathore et al.'s Adam")
 
 
 def _mean_square(values: jax.Array) -> jax.Array:
