@@ -3,8 +3,8 @@
     pip install '.[finetune]'
     python examples/finetune_gpt2.py --text my_text.txt
 
-The default takes about five minutes and 2 GB on two cores. The pretrained weights stay
-as they are. Only a pair of thin matrices beside each hidden one is trained.
+The default takes about two minutes and 1.5 GB on two cores. The pretrained weights
+stay as they are. Only a pair of thin matrices beside each hidden one is trained.
 """
 
 import argparse
