@@ -17,7 +17,7 @@ def curves(outcomes: Sequence[Outcome], axis: Literal["steps", "seconds"]) -> Fi
     figure, axes = wrapped_panels(len(outcomes), max_columns)
     for ax, outcome in zip(axes, outcomes, strict=True):
         _draw_panel(ax, outcome, axis)
-    lines = {line.get_label(): line for ax in axes for line in ax.get_lines()}
+    lines = {str(line.get_label()): line for ax in axes for line in ax.get_lines()}
     figure.legend(
         lines.values(),
         lines.keys(),
