@@ -55,7 +55,8 @@ def _front_page() -> str:
     readme = _README.read_text("utf-8")
     pages = "\n".join(_PAGE_IN_A_TABLE.findall(readme))
     navigation = f"```{{toctree}}\n:hidden:\n\n{pages}\n```"
-    return f"{readme.replace('](docs/', '](')}\n{navigation}\n"
+    relinked = readme.replace("](docs/", "](").replace("](examples/", "](../examples/")
+    return f"{relinked}\n{navigation}\n"
 
 
 def _autodoc_directive(marker: re.Match[str]) -> str:
