@@ -109,10 +109,14 @@ def block_cost(
         jax.ShapeDtypeStruct((rows * width, columns * width), "float32")
         for rows, columns in ((1, 3), (1, 1), (1, 4), (4, 1))
     ]
-    kept = by_rows, state_shardings(optimizer, params, by_rows)
-    inputs = params, jax.eval_shape(optimizer.init, params), params
-    program = jax.jit(make_step(optimizer), donate_argnums=(0, 1), out_shardings=kept)
-    compiled = program.lower(*compilers.placed(inputs, (*kept, by_rows))).compile()
+    state = jax.eval_shape(optimizer.init, params)
+    grads = params
+    of_state = state_shardings(optimizer, params, by_rows)
+    inputs = compilers.placed((params, state, grads), (by_rows, of_state, by_rows))
+    program = jax.jit(
+        make_step(optimizer), donate_argnums=(0, 1), out_shardings=(by_rows, of_state)
+    )
+    compiled = program.lower(*inputs).compile()
     return compilers.cost(compiled, width**2)
 
 

@@ -124,7 +124,7 @@ def explain_foreign_arguments(
 
 
 def warn_of_soaps_pair(betas: Vector) -> None:
-    """Like `warn_of_adams_pair`, and also for SOAP's usual pairs, which may fall."""
+    """Like `warn_of_adams_pair`, and also for SOAP's pairs, where b1 may exceed b2."""
     is_pair = isinstance(betas, tuple | list) and len(betas) == 2
     if is_pair and not is_traced(betas) and min(betas) >= 0.95:
         warn(

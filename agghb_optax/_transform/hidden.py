@@ -30,6 +30,8 @@ _OUT_OF_HEADS = re.compile(r"(out|o)(_proj)?")
 _OUTPUTS_FIRST = re.compile(r"(.*_)?weight(_.*)?")
 _GPT2_LAYER = re.compile(r"c_attn|c_fc|c_proj")  # Their "weight" has its inputs first.
 
+_LAST_NUMBER = re.compile(r"_?\d+$")  # As in Dense_0 and conv2.
+
 # The longest window that is taken for one although no name says "conv".
 _LONGEST_WINDOW = 11
 
@@ -133,11 +135,15 @@ def _split(name: str) -> list[str]:
 
 
 def _has_name(weight: _Weight, name: str) -> bool:
-    return f".{'.'.join(_split(name))}." in f".{'.'.join(weight.path)}."
+    """Whether the name's parts stand in the path, whole and one after another."""
+    parts = tuple(_split(name))
+    starts = range(len(weight.path))
+    return any(weight.path[start : start + len(parts)] == parts for start in starts)
 
 
 def _any_matches(pattern: re.Pattern[str], names: tuple[str, ...]) -> bool:
-    return any(pattern.fullmatch(re.sub(r"_?\d+$", "", name.lower())) for name in names)
+    unnumbered = (_LAST_NUMBER.sub("", name.lower()) for name in names)
+    return any(map(pattern.fullmatch, unnumbered))
 
 
 def _axes(weight: _Weight) -> MuonDimensionNumbers | None:
@@ -184,7 +190,8 @@ def _input_and_output_axes(
 def _num_window_axes(weight: _Weight, lengths: tuple[int, ...]) -> int:
     """Returns how many of these lengths, counted from the end, make a window."""
     longer_than_one = [length for length in lengths if length > 1]
-    side = longer_than_one[-1] if longer_than_one and lengths[-2:] != (1, 1) else 1
+    is_pointwise = not longer_than_one or lengths[-2:] == (1, 1)
+    side = 1 if is_pointwise else longer_than_one[-1]
     count = 0
     while count < len(lengths) and lengths[-count - 1] in (side, 1):
         count += 1

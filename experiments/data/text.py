@@ -20,7 +20,7 @@ MAX_TEXT_BYTES = 2**30
 CUT_SHORT = "the last line looks cut short, so the file may be incomplete"
 
 _ANY_SPACE = re.compile(r"\s")
-_BREAKING_SPACE = re.compile(r"[^\S\xa0\u202f]")
+_BREAKING_SPACE = re.compile(r"[^\S\xa0\u202f]")  # Any but the two no-break spaces.
 
 _MAX_LAYERS = 3  # Such as a gzip file in a zip archive.
 _NO_DATA = re.compile(

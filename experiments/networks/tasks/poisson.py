@@ -38,7 +38,7 @@ def _solution(layers: Layers, x: jax.Array) -> jax.Array:
 
 
 def _residual(
-    mean_square: float, layers: Layers, x: jax.Array, source: jax.Array, _: Any
+    mean_square: float, layers: Layers, x: jax.Array, source: jax.Array, _u: jax.Array
 ) -> jax.Array:
     """The mean square of the Laplacian plus the source, over the source's own."""
 
@@ -57,7 +57,9 @@ def _residual(
     return jnp.mean((laplacian + source) ** 2) / mean_square
 
 
-def _solution_error(layers: Layers, x: jax.Array, _: Any, u: jax.Array) -> jax.Array:
+def _solution_error(
+    layers: Layers, x: jax.Array, _source: jax.Array, u: jax.Array
+) -> jax.Array:
     return jnp.linalg.norm(_solution(layers, x) - u) / jnp.linalg.norm(u)
 
 
