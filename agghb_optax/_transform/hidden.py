@@ -30,6 +30,7 @@ _OUT_OF_HEADS = re.compile(r"(out|o)(_proj)?")
 _OUTPUTS_FIRST = re.compile(r"(.*_)?weight(_.*)?")
 _GPT2_LAYER = re.compile(r"c_attn|c_fc|c_proj")  # Their "weight" has its inputs first.
 
+_EQUINOX_CONVOLUTION = re.compile(r"Conv(Transpose)?(?P<num_window_axes>\d)d")
 _LAST_NUMBER = re.compile(r"_?\d+$")  # As in Dense_0 and conv2.
 
 # The longest window that is taken for one although no name says "conv".
@@ -85,8 +86,8 @@ def hidden_matrices(
     - Flax's query, key, value and out have an axis of heads. It joins that of the
       features of a head.
     - A convolution's window joins the inputs. A leaf has one if its layer has "conv" in
-      its name, or if it has a square window of at most 11. The window is the axes of
-      equal length beside the channels.
+      its name, or if it has a square window of at most 11. Flax's window of 3 × 5 looks
+      like three scanned layers with a window of 5, and counts as those.
 
     Args:
         params: The parameters, or their shapes from ``jax.eval_shape``.
@@ -174,21 +175,32 @@ def _input_and_output_axes(
     """Counts the axes from the end, so that a stack's axes in front change nothing."""
     if weight.is_named(_OUTPUTS_FIRST) and not weight.is_in_layer(_GPT2_LAYER):
         # The axes are (outputs, inputs, *window).
-        num_inputs = 1 + _num_window_axes(weight, shape[2:])
+        num_inputs = 1 + _num_last_window_axes(weight, shape[2:])
         return range(-num_inputs, 0), range(-num_inputs - 1, -num_inputs)
     if len(shape) >= 3:
-        # The lengths tell these from a scanned plain layer of the same name.
+        # A scanned plain layer may have the same name. But it has fewer layers than
+        # inputs, and more inputs than half of its outputs.
         if weight.is_in_layer(_INTO_HEADS) and shape[-3] > shape[-2]:
             return range(-3, -2), range(-2, 0)  # (inputs, heads, features)
-        if weight.is_in_layer(_OUT_OF_HEADS) and shape[-2] < shape[-1]:
+        if weight.is_in_layer(_OUT_OF_HEADS) and 2 * shape[-2] <= shape[-1]:
             return range(-3, -1), range(-1, 0)  # (heads, features, outputs)
     # The axes are (*window, inputs, outputs).
     num_inputs = 1 + _num_window_axes(weight, shape[:-2])
     return range(-num_inputs - 1, -1), range(-1, 0)
 
 
+def _num_last_window_axes(weight: _Weight, lengths: tuple[int, ...]) -> int:
+    """Counts the axes of a window that follows the channels. It may be uneven."""
+    if match := _EQUINOX_CONVOLUTION.fullmatch(weight.holder):
+        return int(match["num_window_axes"])
+    are_all_short = all(length <= _LONGEST_WINDOW for length in lengths)
+    if are_all_short and weight.is_in_layer(_CONVOLUTION):
+        return len(lengths)
+    return _num_window_axes(weight, lengths)
+
+
 def _num_window_axes(weight: _Weight, lengths: tuple[int, ...]) -> int:
-    """Returns how many of these lengths, counted from the end, make a window."""
+    """Returns how many of the last lengths make a window. Each is its side, or 1."""
     longer_than_one = [length for length in lengths if length > 1]
     is_pointwise = not longer_than_one or lengths[-2:] == (1, 1)
     side = 1 if is_pointwise else longer_than_one[-1]

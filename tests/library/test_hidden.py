@@ -182,6 +182,28 @@ def test_published_names_flat_and_nested(model):
     assert picked(flat) == picked(traverse_util.unflatten_dict(flat, ".")) == expected
 
 
+@pytest.mark.parametrize(
+    ("name", "shape", "expected"),
+    [
+        ("conv.weight", (64, 32, 3, 5), (480, 64)),
+        ("conv.weight", (64, 32, 3, 7, 7), (4704, 64)),
+        ("conv.weight", (6, 64, 32, 5), (6, 160, 64)),
+        ("conv.weight", (64, 32, 16, 16), (8192, 64)),
+        ("conv.kernel", (3, 5, 32, 64), (3, 160, 64)),
+        ("o_proj.kernel", (26, 2048, 2304), (26, 2048, 2304)),
+        ("o_proj.kernel", (8, 256, 2304), (2048, 2304)),
+    ],
+)
+def test_shapes_that_can_be_read_in_two_ways(name, shape, expected):
+    assert picked(shapes({name: shape})) == {name: expected}
+
+
+def test_equinox_states_the_axes_of_an_uneven_window():
+    make = lambda key: eqx.nn.Conv2d(4, 8, (3, 5), key=key)
+    layers = eqx.filter_eval_shape(eqx.filter_vmap(make), jax.random.split(KEY, 6))
+    assert picked(layers) == {"weight": (6, 60, 8)}
+
+
 def test_exclude_takes_whole_names():
     params = shapes({f"layers.{i}.{name}": (8, 8) for i in (1, 11) for name in "uv"})
     assert [*picked(params, exclude=["layers.1", "v"])] == ["layers.11.u"]
