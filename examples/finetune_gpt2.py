@@ -204,6 +204,8 @@ def train(
             record_every=5,
             callback=show,
         )
+    if result.diverged:
+        sys.exit("error: the training diverged, so lower --rate")
     return result.params
 
 

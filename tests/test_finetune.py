@@ -120,6 +120,14 @@ def test_bad_input_is_named(script, folder, file, content, cause):
 
 
 @pytest.mark.slow
+def test_a_run_that_diverges_saves_nothing(script, folder):
+    given = [f"--model={folder}", f"--text={folder / 'text.txt'}", "--steps=5"]
+    with pytest.raises(SystemExit, match="diverged, so lower --rate"):
+        script["main"]([*given, "--rate=1e30", f"--save={folder / 'new'}"])
+    assert not (folder / "new").exists()
+
+
+@pytest.mark.slow
 def test_a_few_steps_on_the_pretrained_model(script, tmp_path, capsys):
     try:
         config, weights, tokenizer = script["load_model"]("distilbert/distilgpt2")
