@@ -65,7 +65,8 @@ class Family:
         usual_point: What `published` and `switch` run, with only the rate tuned.
         pinn_points: What `published` tries on a PINN, if not just the usual point.
         authors_point: Its authors' default, if that gets a row beside the tuned one.
-            `switch` then takes it in place of the usual point.
+            It must be one of the ``pinn_points``. `switch` takes it in place of the
+            usual point.
     """
 
     make: Callable[..., Setting]
@@ -79,8 +80,13 @@ class Family:
     authors_point: Point | None = None
 
     def __post_init__(self) -> None:
+        """Fails at once, where `published` would fail or skip a row after hours."""
+        if self.authors_point and self.authors_point not in self.pinn_points:
+            raise ValueError(f"the pinn_points of {self.name} lack its authors_point")
         if self.role is Role.MAIN:
-            self.make(*self.usual_point)  # If that is missing, fail before any run.
+            usual = self.make(*self.usual_point)
+            rate = optax.constant_schedule(1.0)
+            usual.factory(rate, 1, weight_decay=0.1, **usual.options)
 
     @property
     def name(self) -> str:

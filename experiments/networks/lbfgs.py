@@ -18,10 +18,10 @@ import optax
 from experiments.networks import training
 from experiments.networks.family import Setting
 from experiments.networks.optimizers import FAMILIES
-from experiments.networks.recipe import constant
+from experiments.networks.recipe import NUM_RECORDS, constant
 from experiments.networks.tasks.space_time import BATCH
 from experiments.networks.tasks.task import Data, Task
-from experiments.networks.training import NUM_RECORDS, TrainState
+from experiments.networks.training import TrainState
 from experiments.results.job import Progress, Values
 
 # The steps between two looks at the clock.
@@ -57,7 +57,7 @@ class Trainer:
         self, phases: Phases, rate: float, seed: int, progress: Progress
     ) -> Values:
         """Returns what `training.train` does, and the "seconds" at each record."""
-        params, key = training.start(self._task, seed)
+        params, key = self._task.start(seed)
         adam_key, points_key = jax.random.split(key)
         point_keys = jax.random.split(points_key, int(phases.num_points) // BATCH)
         adam_state = self._adam(rate).init(params)

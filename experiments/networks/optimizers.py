@@ -1,11 +1,12 @@
 """Every optimizer, once. Each is one entry of `_FAMILIES`.
 
-An optimizer with nothing to tune but its learning rate needs only its entry::
+An optimizer with nothing to tune but its learning rate needs only its entry. The `Role`
+says which commands run it. This one runs in ``compare --family Yogi``::
 
-    fixed(settings.untuned("Yogi", optax.yogi))
+    fixed(settings.untuned("Yogi", optax.yogi), role=Role.EXTRA)
 
-One with more to tune also needs a function in settings.py, as Muon has. The entry's
-`Role` says which commands run it. This one has the default role, so `compare` does.
+A rival that runs by default must have its momentum tuned too. For that it needs a
+function in settings.py, as Muon has.
 """
 
 import itertools
@@ -19,6 +20,7 @@ from experiments.networks.settings import matrices, ours
 _MOMENTA = (0, 0.5, 0.8, 0.9, 0.97, 0.99, 0.997, 0.999)
 _FINE_MOMENTA = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 0.999)
 _B2S = (0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 0.9999)
+# Adam's share of the time, and the number of fixed points for L-BFGS.
 _LBFGS_POINTS = list(itertools.product((0.5, 0.8), (2048, 8192)))
 _BETAS = exponential_betas(3)
 
@@ -89,7 +91,7 @@ _FAMILIES = (
             (0.98, 0.95, 1),  # On a PINN, a long b1 does best with a short b2.
         ],
         role=Role.MAIN,
-        # These have Nesterov's momentum, which tuning in `compare` prefers.
+        # These leave nesterov at its default of 1, which tuning in `compare` prefers.
         usual_point=(0.95, 0.99),
         pinn_points=list(itertools.product((0.98, 0.95, 0.99), (0.99, 0.95))),
         authors_point=(0.95, 0.95),
@@ -146,3 +148,7 @@ PEERS = {family.name: family.peer for family in _FAMILIES if family.peer}
 def names_with(*roles: Role) -> tuple[str, ...]:
     """Returns the names of the families that have one of these roles."""
     return tuple(family.name for family in _FAMILIES if family.role in roles)
+
+
+# Those of ours that all three commands set against a peer.
+OURS = tuple(name for name in names_with(Role.MAIN) if name in PEERS)

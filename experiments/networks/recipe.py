@@ -10,6 +10,7 @@ from experiments.networks.family import Factory
 
 WARMUP_SHARE = 0.05  # The share of a run over which the rate rises.
 USUAL_CLIP = 5.0
+NUM_RECORDS = 10  # The points on a run's curve, after its start.
 
 
 def cosine(

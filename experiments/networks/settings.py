@@ -22,7 +22,10 @@ def untuned(
     optimizer: Callable[..., optax.GradientTransformation],
     gain: float = 1.0,
 ) -> Setting:
-    """Returns the setting of an optimizer that takes only a learning rate."""
+    """Returns the setting of an optimizer that is given only a learning rate.
+
+    In a main family it may get a ``weight_decay`` too, so mask that as `ours` does.
+    """
 
     def factory(
         rate: optax.Schedule, steps: int, **decay: float

@@ -15,6 +15,7 @@ from agghb_optax import sweep
 from experiments.networks import tuning
 from experiments.networks.family import Factory, Setting
 from experiments.networks.recipe import (
+    NUM_RECORDS,
     USUAL_CLIP,
     WARMUP_SHARE,
     Recipe,
@@ -24,7 +25,6 @@ from experiments.networks.recipe import (
 from experiments.networks.tasks.task import Data, Task
 from experiments.results.job import Job, Progress, Values, part_of, silent
 
-_NUM_RECORDS = 10
 _MAX_WIDENINGS = 6
 
 
@@ -71,9 +71,9 @@ def usual_protocol(steps: int, seeds: int, first_seed: int = 0) -> Protocol:
     )
 
 
-def rates_around(setting: Setting, step: float, offsets: range) -> list[float]:
-    """Returns powers of two, counted from the rate nearest to this effective step."""
-    middle = round(np.log2(step / setting.gain))
+def rates_around(setting: Setting, guess: float, offsets: range) -> list[float]:
+    """Returns powers of two, counted from the one nearest to guess / gain."""
+    middle = round(np.log2(guess / setting.gain))
     return [2.0 ** (middle + offset) for offset in offsets]
 
 
@@ -82,8 +82,8 @@ def first_rates(task: Task, setting: Setting, count: int) -> list[float]:
 
     Two of its rates lie below the task's guess. ``count`` must fill whole blocks.
     """
-    step = task.rate if setting.is_adaptive else task.plain_rate
-    return rates_around(setting, step, range(-2, count - 2))
+    guess = task.rate if setting.is_adaptive else task.plain_rate
+    return rates_around(setting, guess, range(-2, count - 2))
 
 
 def job(task: Task, setting: Setting, rates: list[float], protocol: Protocol) -> Job:
@@ -167,12 +167,10 @@ def _train(
     """Runs one sweep over these rates for each seed."""
     train = program(task, setting.factory, protocol)
     grid = hyperparams(setting, rates)
-    task_data = data(task)
+    task_data = cached_data(task)
     by_seed = []
     for i in range(protocol.seeds):
-        seed_key = jax.random.key(protocol.first_seed + i)
-        init_key, batch_key = jax.random.split(seed_key)
-        start = jax.block_until_ready(task.init(init_key))
+        start, batch_key = jax.block_until_ready(task.start(protocol.first_seed + i))
 
         began = time.perf_counter()
         trained = jax.block_until_ready(train(start, batch_key, grid, task_data))
@@ -242,7 +240,7 @@ def program(task: Task, factory: Factory, protocol: Protocol) -> Program:
             protocol.steps,
             args=(data,),
             key=key,
-            record_every=max(1, protocol.steps // _NUM_RECORDS),
+            record_every=max(1, protocol.steps // NUM_RECORDS),
             record=_params_to_score,
             devices=jax.devices()[: protocol.block] if has_several_devices else None,
         )
@@ -271,6 +269,6 @@ def _measure(task: Task, params: chex.ArrayTree, data: Data) -> dict[str, jax.Ar
 
 
 @functools.lru_cache(maxsize=1)
-def data(task: Task) -> Data:
+def cached_data(task: Task) -> Data:
     """Returns the task's data on the device. Only the latest task's is kept."""
     return jax.block_until_ready(task.load(None))

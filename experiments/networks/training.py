@@ -13,11 +13,9 @@ import optax
 
 import agghb_optax
 from experiments.networks.family import Setting
-from experiments.networks.recipe import Recipe
+from experiments.networks.recipe import NUM_RECORDS, Recipe
 from experiments.networks.tasks.task import Data, Task
 from experiments.results.job import Progress, Values
-
-NUM_RECORDS = 10
 
 _TIMING_ROUNDS = 7
 
@@ -32,12 +30,6 @@ def make_optimizer(
     return recipe.optimizer(setting.factory, as_array(rate), options)
 
 
-def start(task: Task, seed: int) -> tuple[optax.Params, jax.Array]:
-    """Returns the first parameters, and the key of the minibatches."""
-    init_key, batch_key = jax.random.split(jax.random.key(seed))
-    return task.init(init_key), batch_key
-
-
 def train(
     task: Task,
     data: Data,
@@ -48,7 +40,7 @@ def train(
     progress: Progress,
 ) -> Values:
     """Returns a run's curve and its last errors, which are NaN if it diverged."""
-    params, key = start(task, seed)
+    params, key = task.start(seed)
     recipe = task.published.recipe._replace(steps=steps)
 
     def record(params: optax.Params, state: optax.OptState, data: Data) -> jax.Array:
@@ -110,7 +102,7 @@ def step_timer(
     compiled = jax.jit(functools.partial(take_steps, task, optimizer, steps))
 
     # The first call compiles, and gets past what only a first step does.
-    params, key = start(task, seed=0)
+    params, key = task.start(seed=0)
     warm_state = compiled((params, optimizer.init(params)), data, key)
     jax.block_until_ready(compiled(warm_state, data, key))
 

@@ -94,7 +94,7 @@ class _TaskPlanner:
             key += "-tuning"
         settings = self._shared | {
             "family": run.contender.family,
-            "decays": list(run.contender.point),
+            "decays": list(run.contender.point),  # Stored folders know it by this name.
             "rate": run.rate,
             "seed": run.seed,
             "percent": run.percent,

@@ -214,7 +214,7 @@ def stored_studies(task: Task, done: Sequence[Result]) -> dict[str, Study]:
             continue
         for seeds in sorted({run.seed + 1 for run in runs}):
             study = Study(task, tried, seeds, results)
-            if study.is_done():
+            if study.is_done():  # The most seeds that are complete win.
                 studies[family] = study
     return studies
 

@@ -12,14 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.networks import sweeps
-from experiments.networks.family import Role
-from experiments.networks.optimizers import FAMILIES, PEERS, names_with
+from experiments.networks.optimizers import FAMILIES, OURS, PEERS
 from experiments.networks.request import USUAL_STEPS, Request
 from experiments.networks.tasks import SMALL_TASKS, TASKS
 from experiments.results import store
 from experiments.results.job import Job, Progress, Result, Settings, Values, lowest
 
-OURS = tuple(name for name in names_with(Role.MAIN) if name in PEERS)
 SCHEDULES = ("cosine", "constant")
 SHORT_RUN_DIVISOR = 10
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.networks import statistics
-from experiments.networks.optimizers import PEERS
+from experiments.networks.optimizers import OURS, PEERS
 from experiments.results.job import Result, Values
 from experiments.results.output import Row, save_csv, save_report, table
 from experiments.switch import jobs
@@ -65,7 +65,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
 def _moves(values: Values) -> list[Move]:
     """Returns the moves of those of ours that ran in a case."""
     moves = []
-    for ours in jobs.OURS:
+    for ours in OURS:
         if has_run(values, ours):
             peer = PEERS[ours]
             moves += [Move(ours, peer), Move(ours, peer, is_halved=True)]

@@ -90,7 +90,7 @@ def test_networks(name, family, monkeypatch):
     task, setting = TASKS[name], FAMILIES[family].first_settings()[0]
     train = sweeps.program(task, setting.factory, sweeps.usual_protocol(2000, 1))
     key, given = jax.random.key(0), sweeps.hyperparams(setting, np.ones(2))
-    check_program(train, (task.init(key), key, given, sweeps.data(task)))
+    check_program(train, (task.init(key), key, given, sweeps.cached_data(task)))
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -24,7 +25,7 @@ from experiments.networks import (
     sweeps,
     tuned,
 )
-from experiments.networks.family import family_of
+from experiments.networks.family import Role, family_of, fixed
 from experiments.networks.request import Request
 from experiments.networks.tasks import (
     OWN_TASKS,
@@ -80,6 +81,15 @@ def test_a_settings_name_starts_with_its_family():
     for name in rounds.ALL_FAMILIES:
         names = optimizers.FAMILIES[name].points_by_name()
         assert {family_of(setting_name) for setting_name in names} == {name}
+
+
+def test_an_entry_that_published_could_not_run_is_refused_at_once():
+    yogi = settings.untuned("Yogi", optax.yogi)
+    assert fixed(yogi, role=Role.EXTRA).name == "Yogi"
+    with pytest.raises(TypeError, match="weight_decay"):
+        fixed(yogi, role=Role.MAIN)
+    with pytest.raises(ValueError, match="pinn_points of SOAP lack its authors_point"):
+        dataclasses.replace(optimizers.FAMILIES["SOAP"], authors_point=(0.9, 0.9))
 
 
 def settle(family, error, names):
@@ -210,7 +220,7 @@ def test_optimizers_match_a_numpy_loop(kind):
 )
 @pytest.mark.slow
 def test_a_pinns_source_belongs_to_its_solution(monkeypatch, task, exact):
-    data, key = sweeps.data(task), jax.random.key(0)
+    data, key = sweeps.cached_data(task), jax.random.key(0)
     for factor, error in ((1, 0), (0, 1)):
         monkeypatch.setattr(poisson, "_solution", lambda _, x, c=factor: c * exact(x))
         errors = *task.errors(None, data).values(), task.loss(None, data, key=key)
@@ -256,7 +266,7 @@ def test_schedule_free_keeps_its_rate_and_is_scored_at_its_average():
     setting = settings.schedule_free(0.9)
     given = sweeps.hyperparams(setting, np.array([0.1, 0.1]))
     _, found, _ = sweeps.program(BOWL, setting.factory, protocol)(
-        1.0, key, given, sweeps.data(BOWL)
+        1.0, key, given, sweeps.cached_data(BOWL)
     )
     x, state = descend(
         optax.contrib.schedule_free_adamw(0.1, 2, b2=0.99), jnp.ones(()), 40

@@ -1,4 +1,8 @@
-"""Every task, once. Each is a `Task`, which the file of its model defines."""
+"""Every task, once. Each is a `Task`, which the file of its model defines.
+
+Make a new one with `examples.task_of_examples` if it trains on rows of data, or with
+`space_time.pinn_task` if it solves a published equation.
+"""
 
 from experiments.networks.tasks import (
     burgers,
@@ -23,7 +27,7 @@ _TASKS = (
     regression.NOISY_LEAST_SQUARES,
     regression.LEAST_SQUARES,
     transformer.LARGE,
-    # The slowest comes first, so that the others' runs fill the gaps at a round's end.
+    # The published tasks. The slowest is first, so that the others fill the gaps.
     shakespeare.SHAKESPEARE,
     mnist1d.MNIST1D,
     burgers.BURGERS,

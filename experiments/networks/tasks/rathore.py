@@ -42,12 +42,12 @@ def _periodic_objective(
     key: jax.Array,
 ) -> jax.Array:
     """Sums the misses of the equation, of the first values, and of the period."""
-    x, t, start_x, end_t = _draw(key, _PERIOD)
+    x, t, start_x, boundary_t = _draw(key, _PERIOD)
     zeros = jnp.zeros(_CONDITION_POINTS, "float32")
     return (
         _mean_square(residual(x, t))
         + _mean_square(u(start_x, zeros) - start(start_x))
-        + _mean_square(u(zeros, end_t) - u(zeros + _PERIOD, end_t))
+        + _mean_square(u(zeros, boundary_t) - u(zeros + _PERIOD, boundary_t))
     )
 
 

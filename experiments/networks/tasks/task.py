@@ -60,7 +60,7 @@ class Task:
         rate: A guess at Adam's best learning rate. Grids start around it.
         plain_rate: The same for gradient descent, which only `compare` runs.
         describe: Returns what `compare` and `switch` store about the task, so that they
-            notice a change.
+            notice a change. It must hold the names "problem" and "dataset".
         seeds: The runs of each setting, unless the user gives ``--seeds``.
         is_pinn: Whether it is a physics-informed network.
         is_smooth: Whether it is a smooth regression. Those have a summary of their own.
@@ -85,6 +85,11 @@ class Task:
     is_noiseless: bool = False
     only_families: tuple[str, ...] | None = None
     publication: Publication | None = None
+
+    def start(self, seed: int) -> tuple[optax.Params, jax.Array]:
+        """Returns a seed's first parameters, and the key of its minibatches."""
+        init_key, batch_key = jax.random.split(jax.random.key(seed))
+        return self.init(init_key), batch_key
 
     @property
     def published(self) -> Publication:
