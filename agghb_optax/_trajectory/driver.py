@@ -16,12 +16,12 @@ import numpy as np
 
 from agghb_optax._checks import is_traced, warn
 from agghb_optax._trajectory import groups as grouping
-from agghb_optax._trajectory import logs, pieces, progress, scan, stopping
+from agghb_optax._trajectory import logs, pieces, scan, stopping
 from agghb_optax._trajectory.groups import Groups
 from agghb_optax._trajectory.outcome import Outcome, make_trajectory
 from agghb_optax._trajectory.pieces import Piece
 from agghb_optax._trajectory.plan import Plan
-from agghb_optax._trajectory.progress import ProgressFn
+from agghb_optax._trajectory.progress import ProgressFn, is_due, steps_between_reports
 from agghb_optax._trajectory.result import Snapshot, Trajectory
 from agghb_optax._trajectory.reuse import Program
 from agghb_optax._trajectory.stream import Stream
@@ -62,8 +62,10 @@ class Driver:
         self._progress = progress
         self._callback = callback
         self._advance_by_piece: dict[Piece, Program[scan.Carry]] = {}
-        max_steps = _MAX_QUEUED_STEPS if stream is None else stream.max_piece_steps
-        self._max_piece_steps = plan.mode.piece_steps(min(max_steps, _MAX_QUEUED_STEPS))
+        max_steps = _MAX_QUEUED_STEPS
+        if stream is not None:
+            max_steps = min(max_steps, stream.max_piece_steps)
+        self._max_piece_steps = plan.mode.piece_steps(max_steps)
         self._queue = _Queue(self._max_piece_steps)
         self._reported_steps = 0  # Over all groups.
 
@@ -138,7 +140,7 @@ class Driver:
         max_steps = self._max_piece_steps
         if self._callback is not None:
             return pieces.cut_at_records(plan.num_steps, plan.record_every, max_steps)
-        max_steps = min(max_steps, progress.steps_between_reports(plan))
+        max_steps = min(max_steps, steps_between_reports(plan))
         return pieces.cut(plan.num_steps, plan.record_every, max_steps)
 
     def _take_piece(self, group: _Group, piece: Piece, step: int) -> None:
@@ -158,7 +160,8 @@ class Driver:
 
     def _advance(self, group: _Group, piece: Piece, step: int) -> None:
         if piece not in self._advance_by_piece:
-            advance = functools.partial(scan.advance, self._plan, piece, None)
+            no_on_step = None  # Python reports the progress, between the pieces.
+            advance = functools.partial(scan.advance, self._plan, piece, no_on_step)
             self._advance_by_piece[piece] = Program(advance, donate_first=True)
         operands = (group.carry, jax.device_put(np.int32(step)), group.inputs)
         # All else comes before the wait, so that the device is idle only briefly.
@@ -173,7 +176,7 @@ class Driver:
         num_steps = self._plan.num_steps
         done = num_steps if group.has_stopped else step + piece.num_steps
         self._reported_steps += done - step
-        if self._progress is not None and progress.is_due(self._plan, step, done):
+        if self._progress is not None and is_due(self._plan, step, done):
             jax.block_until_ready(group.carry)
             self._progress(self._reported_steps, num_groups * num_steps)
 
@@ -185,9 +188,8 @@ class Driver:
             inputs = inputs._replace(batches=self._stream.latest(plan.num_steps - 1))
         if self._callback is None:
             return Outcome(loop, finish(group.carry, inputs))
-        if (
-            group.has_stopped
-        ):  # Its carry may differ from what `finish` is compiled for.
+        if group.has_stopped:
+            # Its carry may differ from what `finish` is compiled for.
             conclude = Program(
                 functools.partial(scan.conclude, plan, inputs.has_minibatches)
             )

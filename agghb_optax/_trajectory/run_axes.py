@@ -72,7 +72,7 @@ def _check_names(
                 f"in_axes must not give {name} an axis unless it holds arrays{hint}"
             )
     checked = dict(in_axes)
-    if isinstance(checked.get("args"), list):  # So may args be.
+    if isinstance(checked.get("args"), list):  # args itself may be a list.
         checked["args"] = tuple(checked["args"])
     return checked
 

@@ -47,7 +47,7 @@ class _Options(NamedTuple):
     """The arguments of `scale_by_aggsoap`, checked.
 
     Attributes:
-        max_side: Only ``init`` reads and checks it. After that, the state shows which
+        max_side: Only ``init`` needs its value. After that, the state shows which
             sides have a basis, so ``optax.inject_hyperparams`` may trace this number.
     """
 
@@ -130,7 +130,7 @@ def _transformation(
         for path in trainable:
             _require_fit(path, sides_of[path], moments_of[path])
 
-        # The first refresh needs one gradient, so it comes at a count of 1.
+        # A refresh needs a gradient to learn from, so the cycle starts at a count of 1.
         rotated = [path for path in trainable if moments_of[path].has_bases]
         refreshed = refresh_if_due(
             tuple(sides_of[path] for path in rotated),

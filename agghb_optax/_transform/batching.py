@@ -63,8 +63,8 @@ def map_if(
 
 def _where_needed(condition: jax.Array, new: Tree, old: Tree) -> Tree:
     """Under vmap, keeps the old tree in a run whose own condition does not hold."""
-    # Here `_in_any_run` is true, so this equals the condition. Without vmap it is
-    # x == x, which XLA removes.
+    # This is just `condition`, since `_in_any_run` is true here. Without vmap it reads
+    # x == x, so XLA drops the select below.
     this_run_needs_it = condition == _in_any_run(condition)
     return jax.tree.map(functools.partial(jnp.where, this_run_needs_it), new, old)
 

@@ -22,7 +22,7 @@ def refresh_if_due(
 ) -> list[Moments]:
     """Refreshes these parameters.
 
-    If it came after their step, XLA would copy every basis in every step.
+    Call this before their step. After it, XLA would copy every basis in every step.
     """
     return map_if(is_due, _refresh, all_sides, coefficients, all_moments)
 
