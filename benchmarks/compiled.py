@@ -111,10 +111,14 @@ def block_cost(
     ]
     state = jax.eval_shape(optimizer.init, params)
     grads = params
-    of_state = state_shardings(optimizer, params, by_rows)
-    inputs = compilers.placed((params, state, grads), (by_rows, of_state, by_rows))
+    state_placement = state_shardings(optimizer, params, by_rows)
+    inputs = compilers.placed(
+        (params, state, grads), (by_rows, state_placement, by_rows)
+    )
     program = jax.jit(
-        make_step(optimizer), donate_argnums=(0, 1), out_shardings=(by_rows, of_state)
+        make_step(optimizer),
+        donate_argnums=(0, 1),
+        out_shardings=(by_rows, state_placement),
     )
     compiled = program.lower(*inputs).compile()
     return compilers.cost(compiled, width**2)

@@ -175,7 +175,7 @@ def _input_and_output_axes(
     """Counts the axes from the end, so that a stack's axes in front change nothing."""
     if weight.is_named(_OUTPUTS_FIRST) and not weight.is_in_layer(_GPT2_LAYER):
         # The axes are (outputs, inputs, *window).
-        num_inputs = 1 + _num_last_window_axes(weight, shape[2:])
+        num_inputs = 1 + _num_window_axes_after_channels(weight, shape[2:])
         return range(-num_inputs, 0), range(-num_inputs - 1, -num_inputs)
     if len(shape) >= 3:
         # A scanned plain layer may have the same name. But it has fewer layers than
@@ -189,8 +189,8 @@ def _input_and_output_axes(
     return range(-num_inputs - 1, -1), range(-1, 0)
 
 
-def _num_last_window_axes(weight: _Weight, lengths: tuple[int, ...]) -> int:
-    """Counts the axes of a window that follows the channels. It may be uneven."""
+def _num_window_axes_after_channels(weight: _Weight, lengths: tuple[int, ...]) -> int:
+    """Such a window cannot be mistaken for a stack, so its lengths may differ."""
     if match := _EQUINOX_CONVOLUTION.fullmatch(weight.holder):
         return int(match["num_window_axes"])
     are_all_short = all(length <= _LONGEST_WINDOW for length in lengths)
@@ -200,7 +200,7 @@ def _num_last_window_axes(weight: _Weight, lengths: tuple[int, ...]) -> int:
 
 
 def _num_window_axes(weight: _Weight, lengths: tuple[int, ...]) -> int:
-    """Returns how many of the last lengths make a window. Each is its side, or 1."""
+    """Counts the last lengths that are equal, or 1, if they make a window."""
     longer_than_one = [length for length in lengths if length > 1]
     is_pointwise = not longer_than_one or lengths[-2:] == (1, 1)
     side = 1 if is_pointwise else longer_than_one[-1]

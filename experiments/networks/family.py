@@ -84,6 +84,7 @@ class Family:
         if self.authors_point and self.authors_point not in self.pinn_points:
             raise ValueError(f"the pinn_points of {self.name} lack its authors_point")
         if self.role is Role.MAIN:
+            # This raises if there is no usual point, or if it takes no weight decay.
             usual = self.make(*self.usual_point)
             rate = optax.constant_schedule(1.0)
             usual.factory(rate, 1, weight_decay=0.1, **usual.options)
