@@ -21,7 +21,7 @@ from agghb_optax._transform import (
 )
 
 # The one source of the version. The build reads it from here.
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AggMuonState",
