@@ -3,7 +3,7 @@
     pip install '.[finetune]'
     python examples/finetune_gpt2.py --text my_text.txt
 
-The default takes about two minutes and 1.5 GB on two cores. The pretrained weights
+The default takes about three minutes and 1.5 GB on two cores. The pretrained weights
 stay as they are. Only a pair of thin matrices beside each hidden one is trained.
 """
 
@@ -243,7 +243,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     )
     add("--text", type=Path, help="a file, in place of downloading Shakespeare")
     add("--optimizer", choices=OPTIMIZERS, default="aggadam", help="what to train with")
-    add("--rate", type=float, default=2e-3, help="the peak learning rate")
+    add("--rate", type=float, default=4e-3, help="the peak learning rate")
     add("--steps", type=int, default=200, help=f"each on {BATCH * CONTEXT} tokens")
     add("--seed", type=int, default=0, help="of the adapters and the batches")
     add("--save", type=Path, help="a .safetensors file to write the adapters to")
