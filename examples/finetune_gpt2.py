@@ -46,7 +46,8 @@ OPTIMIZERS: dict[str, Callable[[optax.Schedule], optax.GradientTransformation]] 
     "aggadam": aggadam,
     "muon": functools.partial(optax.contrib.muon, consistent_rms=0.2),
     "aggmuon": aggmuon,
-    # A basis for a side of 3,072 would be 384 times the size of its adapter.
+    # It keeps two square matrices for each side of an adapter, up to this length.
+    # With the default of 4,096, they would take 1.3 GB.
     "aggsoap": functools.partial(aggsoap, max_side=1024),
 }
 
@@ -99,7 +100,7 @@ def init_adapters(weights: Weights, key: jax.Array) -> Adapters:
 
 
 def save_adapters(adapters: Adapters, path: Path) -> None:
-    """Names each matrix like "h.0.mlp.c_fc.weight.up"."""
+    """Names each matrix like "h.0.mlp.c_fc.weight.up". A weight gains down @ up."""
     save_file(
         {
             f"{name}.{part}": matrix
