@@ -46,8 +46,8 @@ OPTIMIZERS: dict[str, Callable[[optax.Schedule], optax.GradientTransformation]] 
     "aggadam": aggadam,
     "muon": functools.partial(optax.contrib.muon, consistent_rms=0.2),
     "aggmuon": aggmuon,
-    # It keeps two square matrices for each side of an adapter, up to this length.
-    # With the default of 4,096, they would take 1.3 GB.
+    # aggsoap keeps two n × n matrices for each side of length n <= max_side.
+    # At the default max_side of 4,096, they would take 1.3 GB.
     "aggsoap": functools.partial(aggsoap, max_side=1024),
 }
 
@@ -100,7 +100,10 @@ def init_adapters(weights: Weights, key: jax.Array) -> Adapters:
 
 
 def save_adapters(adapters: Adapters, path: Path) -> None:
-    """Names each matrix like "h.0.mlp.c_fc.weight.up". A weight gains down @ up."""
+    """Names each matrix like "h.0.mlp.c_fc.weight.up".
+
+    To merge a pair into the model, add ``down @ up`` to the weight of that name.
+    """
     save_file(
         {
             f"{name}.{part}": matrix
