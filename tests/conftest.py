@@ -13,10 +13,14 @@ import agghb_optax
 
 # Tests start processes, which need the accelerator's memory too.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-# Tests mostly compile, and the CPU's older code generator does that in half the time.
-# A later JAX has only the newer one, so CI tests both.
+# Tests mostly compile. Splitting a program among threads only adds work, since the
+# other tests keep the cores busy.
+xla_flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+# The CPU's older code generator takes half the time. A later JAX has only the newer
+# one, so CI tests both.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    xla_flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(xla_flags))
 jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS") or "cpu")
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 jax.config.update("jax_numpy_dtype_promotion", "strict")
