@@ -1,10 +1,12 @@
 """The Aggregated Heavy-Ball method (AggHB, also called AggMo) for JAX and Optax."""
 
-from agghb_optax import theory
+from agghb_optax import prox, theory
 from agghb_optax._hyperparams import exponential_betas, power_weights
 from agghb_optax._trajectory import RunState, Snapshot, Trajectory, run, sweep
 from agghb_optax._transform import (
     AggMuonState,
+    AutoAggHBState,
+    ProximalAggHBState,
     ScaleByAggAdamState,
     ScaleByAggHBState,
     ScaleByAggSoapState,
@@ -13,7 +15,9 @@ from agghb_optax._transform import (
     agghb,
     aggmuon,
     aggsoap,
+    auto_agghb,
     hidden_matrices,
+    proximal_agghb,
     scale_by_aggadam,
     scale_by_agghb,
     scale_by_aggsoap,
@@ -21,10 +25,12 @@ from agghb_optax._transform import (
 )
 
 # The one source of the version. The build reads it from here.
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "AggMuonState",
+    "AutoAggHBState",
+    "ProximalAggHBState",
     "RunState",
     "ScaleByAggAdamState",
     "ScaleByAggHBState",
@@ -36,9 +42,12 @@ __all__ = [
     "agghb",
     "aggmuon",
     "aggsoap",
+    "auto_agghb",
     "exponential_betas",
     "hidden_matrices",
     "power_weights",
+    "prox",
+    "proximal_agghb",
     "run",
     "scale_by_aggadam",
     "scale_by_agghb",

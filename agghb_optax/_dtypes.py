@@ -33,6 +33,11 @@ def working_dtype(*leaves: ArrayOrShape) -> np.dtype:
     return at_least_float32(*(dtype_of(leaf) for leaf in leaves if is_inexact(leaf)))
 
 
+def real_working_dtype(*leaves: ArrayOrShape) -> np.dtype:
+    """Returns the dtype for a real number about these leaves, such as their norm."""
+    return jnp.finfo(working_dtype(*leaves)).dtype
+
+
 def cast(x: jax.typing.ArrayLike, dtype: jax.typing.DTypeLike) -> jax.Array:
     """Converts ``x`` to ``dtype``. A real dtype gets the real part of a complex x."""
     if jnp.iscomplexobj(x) and not jnp.issubdtype(dtype, jnp.complexfloating):

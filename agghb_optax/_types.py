@@ -5,7 +5,7 @@ Optax and Chex do not declare themselves typed, so mypy takes their aliases for
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -22,6 +22,9 @@ Vector: TypeAlias = Sequence[Scalar] | Array
 Schedule: TypeAlias = Callable[[jax.Array], jax.typing.ArrayLike]
 
 ScalarOrSchedule: TypeAlias = Scalar | Schedule
+
+# prox(params, step_size). It may also have an attribute penalty(params).
+Prox: TypeAlias = Callable[[Any, jax.Array], Any]
 
 # A leaf of a tree of parameters. An optimizer's ``init`` also takes mere shapes.
 ArrayOrShape: TypeAlias = jax.typing.ArrayLike | jax.ShapeDtypeStruct

@@ -98,6 +98,14 @@ def twins(kind, alias):
     return lambda m: (alias(0.1, (0.9,) * m, power=1), peer)
 
 
+@pytest.fixture(params=["proximal", "auto"])
+def with_prox(request):
+    """``with_prox(prox)``: either optimizer, for a loss whose curvature is about 1."""
+    if request.param == "auto":
+        return agghb_optax.auto_agghb
+    return functools.partial(agghb_optax.proximal_agghb, 0.5, betas=(0, 0.5, 0.9))
+
+
 # The oldest JAX that we support keeps this one under another name.
 if not hasattr(jax, "enable_x64"):
     jax.enable_x64 = importlib.import_module("jax.experimental").enable_x64

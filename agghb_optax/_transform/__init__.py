@@ -2,22 +2,29 @@
 
 import sys
 
+from agghb_optax._transform import adaptive
 from agghb_optax._transform.aggadam import aggadam, scale_by_aggadam
 from agghb_optax._transform.agghb import agghb, scale_by_agghb
 from agghb_optax._transform.aggmuon import aggmuon
 from agghb_optax._transform.aggsoap import aggsoap, scale_by_aggsoap
-from agghb_optax._transform.hidden import hidden_matrices
-from agghb_optax._transform.sharding import state_shardings
+from agghb_optax._transform.auto import auto_agghb
+from agghb_optax._transform.matrices.hidden import hidden_matrices
+from agghb_optax._transform.proximal import proximal_agghb
 from agghb_optax._transform.state import (
     AggMuonState,
+    AutoAggHBState,
+    ProximalAggHBState,
     ScaleByAggAdamState,
     ScaleByAggHBState,
     ScaleByAggSoapState,
     UnstackedAggHBState,
 )
+from agghb_optax._transform.trees.sharding import state_shardings
 
 __all__ = [
     "AggMuonState",
+    "AutoAggHBState",
+    "ProximalAggHBState",
     "ScaleByAggAdamState",
     "ScaleByAggHBState",
     "ScaleByAggSoapState",
@@ -26,14 +33,19 @@ __all__ = [
     "agghb",
     "aggmuon",
     "aggsoap",
+    "auto_agghb",
     "hidden_matrices",
+    "proximal_agghb",
     "scale_by_aggadam",
     "scale_by_agghb",
     "scale_by_aggsoap",
     "state_shardings",
 ]
 
-# A pickle names a function by its module. Stored pickles name these two modules, whose
-# functions are all found here.
+# A pickle names a function by its module. Stored pickles name these places.
 sys.modules[f"{__name__}.optimizer"] = sys.modules[__name__]
-sys.modules[f"{__name__}.adaptive"] = sys.modules[__name__]
+sys.modules[f"{__name__}.hidden"] = sys.modules[__name__]
+sys.modules[f"{__name__}.sharding"] = sys.modules[__name__]
+vars(adaptive).update(
+    aggadam=aggadam, aggmuon=aggmuon, scale_by_aggadam=scale_by_aggadam
+)

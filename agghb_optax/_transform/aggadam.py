@@ -21,9 +21,10 @@ from agghb_optax._checks import (
     rounding_hint,
 )
 from agghb_optax._dtypes import cast
-from agghb_optax._transform import habits, leaves, rms, unstacked
-from agghb_optax._transform.defaults import Default
-from agghb_optax._transform.descent import (
+from agghb_optax._transform import unstacked
+from agghb_optax._transform.adaptive import habits, rms
+from agghb_optax._transform.adaptive.defaults import Default
+from agghb_optax._transform.adaptive.descent import (
     Descent,
     DescentOptions,
     Mask,
@@ -31,19 +32,20 @@ from agghb_optax._transform.descent import (
     descend,
     descents_at,
 )
-from agghb_optax._transform.moments import (
+from agghb_optax._transform.adaptive.moments import (
     init_state,
     next_state,
     require_shape,
     split_state,
 )
-from agghb_optax._transform.state import ScaleByAggAdamState, check_state
-from agghb_optax._transform.warmup import (
+from agghb_optax._transform.adaptive.warmup import (
     MomentumRule,
     Warmup,
     check_warmup,
     momentum_rule_at,
 )
+from agghb_optax._transform.state import ScaleByAggAdamState, check_state
+from agghb_optax._transform.trees import leaves
 from agghb_optax._types import Scalar, ScalarOrSchedule, Vector
 
 # One parameter

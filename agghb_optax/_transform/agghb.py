@@ -25,8 +25,9 @@ from agghb_optax._checks import (
     require_restored_state,
 )
 from agghb_optax._dtypes import cast, working_dtype
-from agghb_optax._transform import boxes, cpu_fusion, leaves, trees, unstacked
+from agghb_optax._transform import unstacked
 from agghb_optax._transform.state import ScaleByAggHBState, check_state
+from agghb_optax._transform.trees import align, boxes, hints, leaves
 from agghb_optax._types import Array, ArrayOrShape, Vector
 
 # The rule
@@ -46,9 +47,8 @@ def _advance(betas: jax.Array, stack: jax.Array, grads: jax.Array) -> jax.Array:
 
 def _aggregate(factors: jax.Array, stack: jax.Array) -> jax.Array:
     """Returns the sum of ``factors[i] * stack[i]``."""
-    # A Python sum compiles to the best step. Forming the terms under jax.vmap makes the
-    # TPU compiler store them all, which takes 27% more cycles. Adding them up with
-    # jnp.sum(axis=0) makes the step about 15 times as slow on a CPU.
+    # A Python sum compiles to the best step. Under jax.vmap a TPU stores all terms, and
+    # jnp.sum(axis=0) is slow on a CPU. The manual's FAQ has the figures.
     terms = [
         factor * cast(buffer, factor.dtype)
         for factor, buffer in zip(factors, stack, strict=True)
@@ -56,7 +56,7 @@ def _aggregate(factors: jax.Array, stack: jax.Array) -> jax.Array:
     return jnp.asarray(sum(terms))
 
 
-def _factors(weights: Array, scale: jax.typing.ArrayLike) -> jax.Array:
+def mean_factors(weights: Array, scale: jax.typing.ArrayLike) -> jax.Array:
     """Returns the factors that make `_aggregate` a weighted mean, times ``scale``."""
     return cast(jnp.asarray(scale), float) * (
         jnp.asarray(weights, float) / len(weights)
@@ -64,6 +64,19 @@ def _factors(weights: Array, scale: jax.typing.ArrayLike) -> jax.Array:
 
 
 # One parameter
+
+
+def step_stack(
+    betas: jax.Array,
+    factors: jax.Array,
+    stack: jax.Array,
+    grad: jax.Array,
+    update_dtype: np.dtype | None,
+) -> tuple[jax.Array, jax.Array]:
+    """Returns one parameter's update and its new stack, computed in float32 or more."""
+    is_reduced = jax.typeof(grad).sharding.spec.reduced
+    take_step = _step_row_by_row if is_reduced else _step
+    return take_step(betas, factors, stack, grad, update_dtype)
 
 
 # With jit, an eager caller dispatches once for each parameter, and a jitted caller
@@ -76,11 +89,10 @@ def _step(
     grad: jax.Array,
     update_dtype: np.dtype | None,
 ) -> tuple[jax.Array, jax.Array]:
-    """Returns one parameter's update and its new stack, computed in float32 or more."""
     dtype = working_dtype(grad, stack)
     advance = functools.partial(_advance, cast(betas, dtype))
     # This calls advance, in a way that keeps the CPU compiler from copying the stack.
-    stack = cpu_fusion.advance_in_place(advance, stack, cast(grad, dtype))
+    stack = hints.advance_in_place(advance, stack, cast(grad, dtype))
     update = _aggregate(cast(factors, dtype), stack)
     return leaves.round_update(update, update_dtype), stack
 
@@ -106,7 +118,7 @@ def _step_row_by_row(
 
 
 @dataclasses.dataclass(frozen=True)
-class _StackedLayout:
+class StackedLayout:
     """Keeps a stack of m buffers for each parameter."""
 
     m: int
@@ -131,22 +143,20 @@ class _StackedLayout:
         state: optax.OptState,
         params: optax.Params | None,
     ) -> tuple[optax.Updates, ScaleByAggHBState]:
-        """Takes `_step` on each parameter. Returns the updates and the new state."""
+        """Takes the step on each parameter. Returns the updates and the new state."""
         check_state(state, ScaleByAggHBState)
 
         def step(leaf: leaves.Leaf, stack: jax.Array) -> tuple[jax.Array, jax.Array]:
-            is_reduced = jax.typeof(leaf.grad).sharding.spec.reduced
-            take_step = _step_row_by_row if is_reduced else _step
-            return take_step(betas, factors, stack, leaf.grad, leaf.update_dtype)
+            return step_stack(betas, factors, stack, leaf.grad, leaf.update_dtype)
 
-        stacks = trees.split_buffers(state.momentum, grads, "momentum", m=self.m)
+        stacks = align.split_buffers(state.momentum, grads, "momentum", m=self.m)
         updates, stacks = leaves.map_trainable(step, grads, params, stacks)
-        return updates, ScaleByAggHBState(trees.refill(state.momentum, stacks))
+        return updates, ScaleByAggHBState(align.refill(state.momentum, stacks))
 
 
 def _choose_layout(
     betas: Vector, accumulator_dtype: jax.typing.DTypeLike | None, stacked: bool
-) -> _StackedLayout | unstacked.UnstackedLayout:
+) -> StackedLayout | unstacked.UnstackedLayout:
     """Returns the object whose ``init`` and ``update`` keep the buffers.
 
     It needs the betas as the user wrote them, since only a Python zero has no buffer.
@@ -155,7 +165,7 @@ def _choose_layout(
         raise ValueError(f"stacked must be True or False, got {stacked!r}")
     if not stacked:
         return unstacked.layout_for(betas, accumulator_dtype)
-    return _StackedLayout(len(betas), leaves.check_accumulator_dtype(accumulator_dtype))
+    return StackedLayout(len(betas), leaves.check_accumulator_dtype(accumulator_dtype))
 
 
 # The public functions
@@ -191,7 +201,7 @@ def scale_by_agghb(
         params: optax.Params | None = None,
         **extra_args: object,
     ) -> tuple[optax.Updates, optax.OptState]:
-        factors = _factors(weight_vector, scale=1.0)
+        factors = mean_factors(weight_vector, scale=1.0)
         return layout.update(jnp.asarray(beta_vector), factors, updates, state, params)
 
     return optax.GradientTransformationExtraArgs(layout.init, update)
@@ -284,7 +294,7 @@ def agghb(
         require_restored_state(buffer_state)
         # Optax scales the number 1, which gives minus this step's learning rate.
         minus_rate, rate_state = scale_by_rate.update(jnp.asarray(1.0), rate_state)
-        factors = _factors(weight_vector, scale=minus_rate)
+        factors = mean_factors(weight_vector, scale=minus_rate)
         updates, buffer_state = layout.update(
             jnp.asarray(beta_vector), factors, updates, buffer_state, params
         )

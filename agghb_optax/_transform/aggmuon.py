@@ -15,7 +15,22 @@ from jax.tree_util import KeyPath
 
 from agghb_optax._checks import check_non_negative_or_traced
 from agghb_optax._dtypes import cast
-from agghb_optax._transform import habits, leaves, rms, unstacked
+from agghb_optax._transform import unstacked
+from agghb_optax._transform.adaptive import habits, rms
+from agghb_optax._transform.adaptive.defaults import Default, value_of
+from agghb_optax._transform.adaptive.descent import (
+    Descent,
+    Mask,
+    check_descent,
+    descend,
+    descents_at,
+)
+from agghb_optax._transform.adaptive.moments import (
+    init_state,
+    next_state,
+    require_shape,
+    split_state,
+)
 from agghb_optax._transform.aggadam import (
     Coefficients,
     Moments,
@@ -23,32 +38,19 @@ from agghb_optax._transform.aggadam import (
     check_hyperparams,
     coefficients_at,
 )
-from agghb_optax._transform.defaults import Default, value_of
-from agghb_optax._transform.descent import (
-    Descent,
-    Mask,
-    check_descent,
-    descend,
-    descents_at,
-)
-from agghb_optax._transform.matrices import (
+from agghb_optax._transform.matrices.dimensions import (
     DimensionNumbers,
     Matrix,
     find_matrices,
     warn_if_none_is_picked,
 )
-from agghb_optax._transform.moments import (
-    init_state,
-    next_state,
-    require_shape,
-    split_state,
-)
-from agghb_optax._transform.newton_schulz import (
+from agghb_optax._transform.matrices.newton_schulz import (
     Iterations,
     check_iterations,
     orthogonalise,
 )
 from agghb_optax._transform.state import AggMuonState, check_state
+from agghb_optax._transform.trees import leaves
 from agghb_optax._types import Scalar, ScalarOrSchedule, Vector
 
 

@@ -1,45 +1,53 @@
 """`aggsoap`: SOAP with the aggregated momentum of `aggadam`.
 
-A parameter's gradient is rotated into the bases of bases.py. There it takes the
+A parameter's gradient is rotated into the bases of soap/bases.py. There it takes the
 momentum of warmup.py, and is divided by its RMS. It is rotated back for the descent of
-descent.py. That step is in soap_step.py. This file has the tree of parameters, and then
+descent.py. That step is in soap/step.py. This file has the tree of parameters, and then
 the two public functions.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.lax import PrecisionLike
 from jax.tree_util import KeyPath
 
 from agghb_optax._checks import check_count, is_traced
 from agghb_optax._dtypes import cast, is_inexact, working_dtype
-from agghb_optax._transform import bases, habits, leaves, rms, trees, unstacked
-from agghb_optax._transform.defaults import Default, value_of
-from agghb_optax._transform.descent import (
+from agghb_optax._transform import unstacked
+from agghb_optax._transform.adaptive import habits, rms
+from agghb_optax._transform.adaptive.defaults import Default, value_of
+from agghb_optax._transform.adaptive.descent import (
     DescentOptions,
     Mask,
     check_descent,
     descents_at,
 )
-from agghb_optax._transform.matrices import DimensionNumbers, warn_if_none_is_picked
-from agghb_optax._transform.moments import (
+from agghb_optax._transform.adaptive.moments import (
     init_state,
     next_state,
     other_matrices_error,
     require_shape,
     split_state,
 )
-from agghb_optax._transform.sides import Sides, find_sides
-from agghb_optax._transform.soap_refresh import refresh_if_due
-from agghb_optax._transform.soap_step import (
+from agghb_optax._transform.adaptive.warmup import Warmup, check_warmup
+from agghb_optax._transform.matrices.dimensions import (
+    DimensionNumbers,
+    warn_if_none_is_picked,
+)
+from agghb_optax._transform.soap import bases, blocks
+from agghb_optax._transform.soap.refresh import refresh_if_due
+from agghb_optax._transform.soap.sides import Sides, find_sides
+from agghb_optax._transform.soap.step import (
     Moments,
     coefficients_at,
     soap_step,
 )
 from agghb_optax._transform.state import ScaleByAggSoapState, check_state
-from agghb_optax._transform.warmup import Warmup, check_warmup
+from agghb_optax._transform.trees import align, leaves
 from agghb_optax._types import Scalar, ScalarOrSchedule, Vector
 
 
@@ -47,8 +55,8 @@ class _Options(NamedTuple):
     """The arguments of `scale_by_aggsoap`, checked.
 
     Attributes:
-        max_side: Only ``init`` needs its value. After that, the state shows which
-            sides have a basis, so ``optax.inject_hyperparams`` may trace this number.
+        max_side, block_size: Only ``init`` needs their values. After that, the state
+            shows the bases' shapes, so ``optax.inject_hyperparams`` may trace these.
     """
 
     warmup: Warmup
@@ -57,12 +65,17 @@ class _Options(NamedTuple):
     dimension_numbers: DimensionNumbers | None
     refresh_every: Scalar
     max_side: Scalar
+    block_size: Scalar | None
+    precision: PrecisionLike
 
 
 def _init(options: _Options, params: optax.Params) -> ScaleByAggSoapState:
     """Returns a state in which each basis is the identity, and all else is zero."""
     accumulator_dtype = options.layout.accumulator_dtype
-    max_side = check_count("max_side", options.max_side, minimum=0)
+    max_side = _require_static("max_side", options.max_side)
+    block_size = None
+    if options.block_size is not None:
+        block_size = _require_static("block_size", options.block_size)
     warn_if_none_is_picked(params, options.dimension_numbers)
     sides_of = find_sides(params, options.dimension_numbers)
 
@@ -75,8 +88,11 @@ def _init(options: _Options, params: optax.Params) -> ScaleByAggSoapState:
         buffer = leaves.zero_buffer(param, accumulator_dtype)
         # Unlike jnp.zeros, a sum is replicated over the parameter's own devices.
         zero = cast(buffer.sum(), working_dtype(param, buffer))
+        zeros = functools.partial(jnp.broadcast_to, zero)
         return tuple(
-            jnp.broadcast_to(zero, shape) if 1 < shape[-1] <= max_side else None
+            blocks.make_square(zeros, shape, block_size)
+            if 1 < shape[-1] <= max_side
+            else None
             for shape in sides_of[path].basis_shapes
         )
 
@@ -97,6 +113,15 @@ def _init(options: _Options, params: optax.Params) -> ScaleByAggSoapState:
         # like the parameters. An array tells it that these two are not.
         return state._replace(grams=jnp.zeros(()), bases=jnp.zeros(()))
     return state
+
+
+def _require_static(name: str, count: Scalar) -> int:
+    if is_traced(count):
+        raise ValueError(
+            f"{name} must be static, since it decides the shapes of the state. With "
+            f"optax.inject_hyperparams, write static_args={name!r}"
+        )
+    return check_count(name, count, minimum=0)
 
 
 def _transformation(
@@ -125,7 +150,7 @@ def _transformation(
         descent_of = descents_at(descent_options, state.count, grads)
 
         all_moments = split_state(state, Moments, options.layout, grads)
-        moments_of = dict(zip(trees.by_path(grads), all_moments, strict=True))
+        moments_of = dict(zip(align.by_path(grads), all_moments, strict=True))
         trainable = leaves.trainable_paths(grads, params, all_moments)
         for path in trainable:
             _require_fit(path, sides_of[path], moments_of[path])
@@ -134,6 +159,7 @@ def _transformation(
         rotated = [path for path in trainable if moments_of[path].has_bases]
         refreshed = refresh_if_due(
             tuple(sides_of[path] for path in rotated),
+            options.precision,
             with_bases,
             [moments_of[path] for path in rotated],
             is_due=(state.count - 1) % cast(options.refresh_every, jnp.int32) == 0,
@@ -143,6 +169,7 @@ def _transformation(
         def step(leaf: leaves.Leaf, moments: Moments) -> tuple[jax.Array, Moments]:
             return soap_step(
                 sides_of[leaf.path],
+                options.precision,
                 with_bases if moments.has_bases else without_bases,
                 descent_of(leaf),
                 moments,
@@ -166,8 +193,8 @@ def _require_fit(path: KeyPath, sides: Sides, moments: Moments) -> None:
             "bases", path, f"{len(sides.basis_shapes)} sides", len(moments.bases)
         )
     for basis, shape in zip(moments.bases, sides.basis_shapes, strict=True):
-        if basis is not None:
-            require_shape("bases", path, basis, shape)
+        if basis is not None and (found := blocks.whole_shape(basis)) != shape:
+            raise other_matrices_error("bases", path, f"shape {shape}", found)
 
 
 # The public functions
@@ -185,6 +212,8 @@ def scale_by_aggsoap(
     muon_weight_dimension_numbers: DimensionNumbers | None = None,
     refresh_every: Scalar | Default = Default(10),
     max_side: Scalar | Default = Default(4096),
+    block_size: Scalar | None = None,
+    precision: PrecisionLike = "highest",
 ) -> optax.GradientTransformationExtraArgs:
     """Replaces the gradient by the aggregated momentum over its RMS, in SOAP's bases.
 
@@ -206,6 +235,8 @@ def scale_by_aggsoap(
         muon_weight_dimension_numbers,
         refresh_every,
         max_side,
+        block_size,
+        precision,
     )
     return _transformation(options, descent_options=None)
 
@@ -225,6 +256,8 @@ def aggsoap(
     muon_weight_dimension_numbers: DimensionNumbers | None = None,
     refresh_every: Scalar | Default = Default(10),
     max_side: Scalar | Default = Default(4096),
+    block_size: Scalar | None = None,
+    precision: PrecisionLike = "highest",
 ) -> optax.GradientTransformationExtraArgs:
     """SOAP with the momentum of `aggadam`.
 
@@ -246,14 +279,18 @@ def aggsoap(
     matrix's first gradient enters only those, so its first direction is zero. The bases
     start as the identity, and steps 2, 12, 22 and so on begin with a *refresh*. That is
     one step of subspace iteration towards the eigenvectors of the Gram matrices. The
-    moments are carried over to the new bases. All products have full float32 precision
-    or more.
+    moments are carried over to the new bases.
+
+    A row or a column whose gradient has always been zero stays put. An entry of the
+    gradient is cut to about ``1e19 / sqrt(size)`` in float32, so that no Gram matrix
+    overflows.
 
     At the default betas, an m × n matrix has a state of ``4*m*n + 2*m**2 + 2*n**2``
-    numbers, less the term of a side that has no basis. On a mesh, ``init`` and
-    `state_shardings` replicate the Gram matrices and the bases. Inside ``shard_map``
-    each shard counts as a whole matrix. The arguments that are not described here are
-    those of `aggadam`.
+    numbers, less the term of a side that has no basis. In blocks of b, a side's term is
+    at most ``2*b*m``. On a mesh, ``init`` replicates the Gram matrices and the bases,
+    and `state_shardings` can spread their blocks. Inside ``shard_map`` each shard
+    counts as a whole matrix. The arguments that are not described here are those of
+    `aggadam`.
 
     Args:
         muon_weight_dimension_numbers: The matrices and their axes, as for `aggmuon`.
@@ -264,6 +301,13 @@ def aggsoap(
         max_side: The length of the longest side that gets a basis. A longer one, such
             as a vocabulary, stays unrotated, and so does a side of length 1. ``init``
             reads it, and the state keeps it.
+        block_size: If given, a longer side is cut into blocks of this size, and a last
+            one with the rest. Each block has its own Gram matrix and basis, which saves
+            memory and time. A side that is longer than ``max_side`` still gets none.
+            ``init`` reads it, and the state keeps it.
+        precision: That of the matrix products outside the QR, as for ``jnp.matmul``. An
+            accelerator is faster at a lower one, but rounds to 8 or 11 bits. That hides
+            the small eigenvalues, and leaks the large directions into the small ones.
 
     Returns:
         An Optax transformation whose state is a `ScaleByAggSoapState`.
@@ -290,6 +334,8 @@ def aggsoap(
         muon_weight_dimension_numbers,
         refresh_every,
         max_side,
+        block_size,
+        precision,
     )
     return _transformation(options, check_descent(learning_rate, weight_decay, mask))
 
@@ -304,7 +350,11 @@ def _check_options(
     muon_weight_dimension_numbers: DimensionNumbers | None,
     refresh_every: Scalar | Default,
     max_side: Scalar | Default,
+    block_size: Scalar | None,
+    precision: PrecisionLike,
 ) -> _Options:
+    if block_size is not None:
+        block_size = _check_count_or_traced("block_size", block_size, minimum=2)
     options = _Options(
         warmup=check_warmup(betas, power, warmup_steps),
         epsilons=rms.check_epsilons(eps, eps_root),
@@ -312,9 +362,24 @@ def _check_options(
         dimension_numbers=muon_weight_dimension_numbers,
         refresh_every=_check_count_or_traced("refresh_every", refresh_every, minimum=1),
         max_side=_check_count_or_traced("max_side", max_side, minimum=0),
+        block_size=block_size,
+        precision=_check_precision(precision),
     )
     habits.warn_of_soaps_pair(betas)
     return options
+
+
+def _check_precision(precision: PrecisionLike) -> PrecisionLike:
+    matmul = functools.partial(jnp.matmul, precision=precision)
+    matrix = jax.ShapeDtypeStruct((1, 1), "float32")
+    try:
+        jax.eval_shape(matmul, matrix, matrix)
+    except ValueError:
+        raise ValueError(
+            "precision must be one that jnp.matmul takes, such as 'highest', 'high' "
+            f"or 'default', got {precision!r}"
+        ) from None
+    return precision
 
 
 def _check_count_or_traced(name: str, value: Scalar | Default, minimum: int) -> Scalar:

@@ -33,6 +33,52 @@ class UnstackedAggHBState(NamedTuple):
     momentum: BufferTrees
 
 
+class ProximalAggHBState(NamedTuple):
+    """The state of `proximal_agghb`.
+
+    Attributes:
+        count: The number of updates so far. A schedule is read at it.
+        momentum: As in `ScaleByAggHBState`.
+        step_size: That of the last prox. If it is 0, ``subgradient`` was not renewed.
+        subgradient: A subgradient of the penalty at the parameters, from the last prox.
+            At a solution it cancels the loss's gradient. If ``update`` gets that
+            gradient as ``grad=``, as it does in `run`, this also holds what earlier
+            members of a chain have added to it.
+        penalty: The penalty at the parameters, or None if the prox does not tell.
+    """
+
+    count: jax.Array  # type: ignore[assignment]  # It hides tuple.count.
+    momentum: optax.Updates
+    step_size: jax.Array
+    subgradient: optax.Updates
+    penalty: jax.Array | None
+
+
+class AutoAggHBState(NamedTuple):
+    """The state of `auto_agghb`.
+
+    Attributes:
+        momentum, subgradient, penalty: As in `ProximalAggHBState`. Without a prox, the
+            last two are None.
+        curvature: The estimate of the loss's largest curvature, or 0 at the start.
+        is_opening: Whether that estimate is still falling quickly from a high guess.
+        slope: The component of ``last_grads`` and the prox's subgradient along the
+            last step. With the gradient's change, it gives the slope at the step's end.
+        last_params: The parameters from which the last step was taken. Unlike the
+            current ones, they have passed the test for a step that was too long.
+        last_grads: The gradient there.
+    """
+
+    momentum: optax.Updates
+    subgradient: optax.Updates | None
+    penalty: jax.Array | None
+    curvature: jax.Array
+    is_opening: jax.Array
+    slope: jax.Array
+    last_params: optax.Params
+    last_grads: optax.Updates
+
+
 class ScaleByAggAdamState(NamedTuple):
     """The state of `aggadam` and of `scale_by_aggadam`.
 
@@ -74,6 +120,8 @@ class ScaleByAggSoapState(NamedTuple):
         slow_nu: The one with the long memory.
         grams: For each parameter, a tuple with the Gram matrix of each side, or None
             for a side that has no basis. The axes of a stack of matrices come first.
+            A side in k blocks of size b has a tuple with an array (…, k, b, b), and
+            with another (…, 1, r, r) if there is a rest of length r.
         bases: Likewise each side's basis, with its vectors in the columns.
     """
 
@@ -85,6 +133,9 @@ class ScaleByAggSoapState(NamedTuple):
     bases: chex.ArrayTree
 
 
+# The states whose momentum is a tree of stacks.
+StackedState: TypeAlias = ScaleByAggHBState | ProximalAggHBState | AutoAggHBState
+
 # The states that hold a count, an unstacked momentum, and trees for a preconditioner.
 PreconditionedState: TypeAlias = (
     ScaleByAggAdamState | AggMuonState | ScaleByAggSoapState
@@ -93,6 +144,8 @@ PreconditionedState: TypeAlias = (
 # Pickles name a class by its module, so that must not depend on this file's name.
 ScaleByAggHBState.__module__ = "agghb_optax._transform"
 UnstackedAggHBState.__module__ = "agghb_optax._transform"
+ProximalAggHBState.__module__ = "agghb_optax._transform"
+AutoAggHBState.__module__ = "agghb_optax._transform"
 ScaleByAggAdamState.__module__ = "agghb_optax._transform"
 AggMuonState.__module__ = "agghb_optax._transform"
 ScaleByAggSoapState.__module__ = "agghb_optax._transform"

@@ -21,12 +21,12 @@ import numpy as np
 import optax
 
 from agghb_optax._dtypes import cast, working_dtype
-from agghb_optax._transform import leaves, trees
 from agghb_optax._transform.state import (
     BufferTrees,
     UnstackedAggHBState,
     check_state,
 )
+from agghb_optax._transform.trees import align, leaves
 from agghb_optax._types import Vector
 
 # One parameter's buffers, with None for each beta that needs no array.
@@ -126,16 +126,16 @@ class UnstackedLayout:
         buffers_by_beta: list[Sequence[jax.Array | None]] = []
         for i, tree in enumerate(momentum):
             if tree is None:
-                buffers_by_beta.append([None] * len(trees.by_path(grads)))
+                buffers_by_beta.append([None] * len(align.by_path(grads)))
             else:
                 name = f"momentum[{i}]"
-                buffers_by_beta.append(trees.split_buffers(tree, grads, name))
+                buffers_by_beta.append(align.split_buffers(tree, grads, name))
         return list(zip(*buffers_by_beta, strict=True))
 
     def join(self, momentum: BufferTrees, all_buffers: list[Buffers]) -> BufferTrees:
         """Undoes `split`: returns trees like ``momentum`` that hold these buffers."""
         return tuple(
-            trees.refill(tree, [buffers[i] for buffers in all_buffers])
+            align.refill(tree, [buffers[i] for buffers in all_buffers])
             for i, tree in enumerate(momentum)
         )
 

@@ -12,7 +12,12 @@ quadratic in [mu, L]        < `stability_limit`   `quadratic_rate`
 a tuned ``optax.sgd``       `stepsize_from_sgd`   no guarantee
 ==========================  ====================  ===========================
 
-Without noise, ask for ``theorem="certified"``, which needs the extra ``certify``.
+Without noise, the default "safe" bounds also hold for `proximal_agghb`. There f + h
+takes the place of f, for any convex penalty h, and ``gap`` must be given.
+
+For `agghb` without noise, ask for ``theorem="certified"``, which needs the extra
+``certify``.
+
 The paper's own step sizes are `nonconvex_stepsize` and `convex_stepsize`, and its
 bounds come with ``theorem="paper"``. All of these, and `constants`, take concrete
 numbers and compute in NumPy float64, whatever JAX's precision. `virtual_iterate`

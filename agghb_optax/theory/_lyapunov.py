@@ -1,8 +1,8 @@
 """What a Lyapunov function must satisfy, as matrices that must be semidefinite.
 
-This file follows the section "Certificates" of docs/proofs.md, and uses its names. The
-approach is that of Taylor, Van Scoy and Lessard (arXiv:1803.06073). Everything is
-scaled to L = 1, and shifted so that the minimiser is x* = 0 with f* = 0.
+This file follows the section "Certificates" of docs/results/proofs.md, and uses its
+names. The approach is that of Taylor, Van Scoy and Lessard (arXiv:1803.06073).
+Everything is scaled to L = 1, and shifted so that the minimiser is x* = 0 with f* = 0.
 
 A Lyapunov function Phi proves a guarantee if it meets three conditions:
 
@@ -55,7 +55,7 @@ class Method(NamedTuple):
     Attributes:
         gradient_step: The step size of the betas that are zero, whose buffer is g.
         betas: The distinct betas above zero.
-        buffer_steps: Their step sizes, the c_i of docs/proofs.md.
+        buffer_steps: Their step sizes, the c_i of docs/results/proofs.md.
         mu: The least curvature.
     """
 

@@ -101,9 +101,9 @@ class Search:
 
 # The expected size of each diagonal entry of the three conditions' slacks.
 #
-# These are the sizes in the closed-form Lyapunov functions of docs/proofs.md: Psi for a
-# non-convex f, and Z + Psi / (s q) for a convex one. There a buffer enters Phi with
-# about its step size, and a step takes the share 1 - beta off that term.
+# These are the sizes in the closed-form Lyapunov functions of docs/results/proofs.md:
+# Psi for a non-convex f, and Z + Psi / (s q) for a convex one. There a buffer enters
+# Phi with about its step size, and a step takes the share 1 - beta off that term.
 #
 # A size need only be roughly right. A wrong one can lose a certificate, but cannot
 # admit a false one. An entry that is left out marks a row that is zero whatever the

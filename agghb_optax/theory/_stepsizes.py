@@ -53,6 +53,9 @@ def safe_stepsize(L: float, betas: Vector, weights: Vector | None = None) -> flo
     On any L-smooth function the loss then never exceeds its first value, and with
     exact gradients each of the three guarantees holds for its class of functions.
 
+    All of that is true of `proximal_agghb` too, with a convex penalty added to the
+    loss. ``L`` is then still the loss's alone.
+
     Examples:
         >>> f"{safe_stepsize(1.0, (0.9, 0.95, 0.99)):.3e}"
         '2.308e-02'

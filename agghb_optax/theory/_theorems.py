@@ -1,4 +1,4 @@
-"""Worst-case bounds with their conditions. The proofs are in docs/proofs.md."""
+"""Worst-case bounds with their conditions. The proofs are in docs/results/proofs.md."""
 
 import math
 from typing import Literal
@@ -159,7 +159,7 @@ def convex_guarantee(
         distance: The distance from ``x_0`` to a minimiser, or an upper bound on it.
         mu: The strong convexity constant. Only "paper" gains from it.
         gap: ``f(x_0) - min f``, by default ``L * distance**2 / 2``. "paper" does not
-            gain from it.
+            gain from it. With a prox that default is no bound, so give it.
         theorem: "safe" is about the plain mean, ``average_iterates()``. "paper" is
             about the weighted one, ``average_iterates(mu, F)``. "certified" is as in
             `nonconvex_guarantee`, and about the plain mean.

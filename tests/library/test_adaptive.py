@@ -11,9 +11,10 @@ import optax
 import pytest
 from flax import nnx
 from optax.contrib import MuonDimensionNumbers
-from oracle import NumpyAggAdam, descend, make_step
+from oracle import descend, make_step
 
 from agghb_optax import aggadam, aggmuon, aggsoap, run, scale_by_aggadam, sweep
+from benchmarks.reference import NumpyAggAdam
 
 both = pytest.mark.parametrize("alias", [aggadam, aggmuon])
 all_three = pytest.mark.parametrize("alias", [aggadam, aggmuon, aggsoap])

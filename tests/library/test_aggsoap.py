@@ -12,21 +12,27 @@ import optax
 import pytest
 from flax import nnx
 from optax.contrib import MuonDimensionNumbers
-from oracle import NumpyAggSoap, descend
+from oracle import descend
 
 from agghb_optax import aggadam, aggsoap, run, scale_by_aggsoap, state_shardings, sweep
-from agghb_optax._transform.qr import q_factor
+from agghb_optax._transform.soap.qr import q_factor
+from benchmarks.reference import NumpyAggSoap
 
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
-def directions(tx, grads):
+def scan_directions(tx, grads):
     """The update for each of these gradients, and the last state."""
     step = lambda state, grad: tx.update(grad, state)[::-1]
     start = tx.init(jax.tree.map(lambda x: x[0], grads))
     state, found = jax.lax.scan(step, start, grads)
+    return found, state
+
+
+def directions(tx, grads):
+    found, state = scan_directions(tx, grads)
     return jax.device_get(found), state
 
 
@@ -51,6 +57,9 @@ def rms(steps):
         ((12, 4), {"max_side": 11, "eps_root": 0.3, "refresh_every": 1}),
         ((6, 1), {"betas": (0,)}),
         ((6,), {}),
+        ((8, 4), {"block_size": 4}),
+        ((7, 11), {"block_size": 3, "refresh_every": 3}),
+        ((2, 5, 9, 4), {"block_size": 2, "max_side": 8}),
     ],
     ids=str,
 )
@@ -60,10 +69,22 @@ def test_matches_numpy(x64, shape, options):
     np.testing.assert_allclose(found, by_numpy(grads, **options), atol=1e-8)
 
 
-def test_a_complex_matrix_matches_numpy(x64):
+@pytest.mark.parametrize("block_size", [None, 4])
+def test_a_complex_matrix_matches_numpy(x64, block_size):
     grads = normal(25, 4, 6) + 1j * normal(25, 4, 6, seed=1)
-    found, _ = directions(scale_by_aggsoap(), grads)
-    np.testing.assert_allclose(found, by_numpy(grads), atol=1e-8)
+    found, _ = directions(scale_by_aggsoap(block_size=block_size), grads)
+    np.testing.assert_allclose(found, by_numpy(grads, block_size=block_size), atol=1e-8)
+
+
+def test_a_stack_of_matrices_in_blocks_matches_numpy(x64):
+    grads, numbers = normal(13, 2, 7, 6), MuonDimensionNumbers(2, 1)
+    tx = scale_by_aggsoap(block_size=3, muon_weight_dimension_numbers=numbers)
+    found, state = directions(tx, grads)
+    shapes = jax.tree.map(jnp.shape, state.bases)
+    assert shapes == (((2, 2, 3, 3),), ((2, 2, 3, 3), (2, 1, 1, 1)))
+    for i in range(2):
+        expected = by_numpy(grads[:, i], block_size=3)
+        np.testing.assert_allclose(found[:, i], expected, atol=1e-8)
 
 
 def test_the_bases_converge_to_the_singular_vectors(x64):
@@ -108,13 +129,16 @@ def test_each_matrix_of_a_stack_has_its_own_bases(x64, shape, axes, to_stack):
 
 
 def test_memory_follows_the_formula_and_a_vocabulary_gets_no_basis():
-    def numbers(*shape):
-        state = jax.eval_shape(aggsoap(1).init, jax.ShapeDtypeStruct(shape, "bfloat16"))
+    def numbers(*shape, block_size=None):
+        tx = aggsoap(1, block_size=block_size)
+        state = jax.eval_shape(tx.init, jax.ShapeDtypeStruct(shape, "bfloat16"))
         return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state)) / 4 - 1
 
     assert numbers(768, 3072) == 4 * 768 * 3072 + 2 * 768**2 + 2 * 3072**2
     assert numbers(50257, 768) == 4 * 50257 * 768 + 2 * 768**2
     assert numbers(768) == 4 * 768
+    assert numbers(768, 3072, block_size=768) == 4 * 768 * 3072 + 2 * 768 * (768 + 3072)
+    assert numbers(50257, 768, block_size=768) == numbers(50257, 768)
 
 
 # Hard gradients
@@ -130,6 +154,30 @@ def test_above_eps_the_step_does_not_depend_on_the_scale(shape):
     for scale in scales:
         found, _ = directions(tx, scale * grads)
         np.testing.assert_allclose(found, by_numpy(grads, eps=1e-20), atol=0.02)
+
+
+@pytest.mark.parametrize("block_size", [None, 5])
+def test_rows_and_columns_with_no_gradient_stay_put_until_they_get_one(block_size):
+    grads = normal(80, 32, 8).astype("f")
+    grads[:, 3:6] = grads[:, :, 2] = grads[:60, 9] = 0
+    found, _ = directions(scale_by_aggsoap(block_size=block_size), grads)
+    np.testing.assert_array_equal(found[1:] == 0, grads[1:] == 0)
+    expected = by_numpy(grads, block_size=block_size)
+    np.testing.assert_allclose(found[:60], expected[:60], atol=0.02)
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_it_outlives_any_finite_gradient_but_does_not_hide_an_infinite_one(unit):
+    grads = (unit * normal(5, 40, 12, 8)).astype(np.result_type(unit, "f"))
+    for run_grads, size in zip(grads, [1e19, 1e25, 1e37, np.inf], strict=False):
+        run_grads[15] = size * (1 + abs(run_grads[15]))
+    grads[4] *= 1e30
+    found, states = jax.vmap(functools.partial(scan_directions, scale_by_aggsoap()))(
+        grads
+    )
+    is_finite = [np.isfinite(x).reshape(5, -1).all(1) for x in (found, *states.bases)]
+    np.testing.assert_array_equal(is_finite, [[True, True, True, False, True]] * 3)
+    assert 0.1 < abs(found[4, -1]).mean() < 3
 
 
 LOW_RANK = {
@@ -188,13 +236,17 @@ def test_bfloat16_has_a_float32_state_and_takes_float32s_steps():
     np.testing.assert_allclose(found.astype("f"), wide, atol=0.01)
 
 
-def test_every_product_has_full_precision_and_there_is_no_eigh():
-    tx, x = aggsoap(0.1), jnp.ones((4, 6), "bfloat16")
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [({}, "HIGHEST"), ({"precision": jax.lax.Precision.HIGH}, "[HIGH, HIGH]")],
+)
+def test_every_product_has_the_precision_and_there_is_no_eigh(options, expected):
+    tx, x = aggsoap(0.1, **options), jnp.ones((4, 6), "bfloat16")
     with jax.default_matmul_precision("bfloat16"):
         text = jax.jit(tx.update).lower(x, tx.init(x)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert len(products) >= 6
-    assert all("HIGHEST" in line and "bf16" not in line for line in products)
+    assert all(expected in line and "bf16" not in line for line in products)
     assert "eigh" not in text and "syevd" not in text
 
 
@@ -270,6 +322,16 @@ def test_no_qr_is_batched_on_a_cpu_where_that_can_deadlock():
         "6x6",
     }
     assert shapes_of_qr(jnp.linalg.qr, runs[0]) == {"3x4x6"}
+
+
+def test_a_gpu_batches_all_products_but_only_a_small_qr():
+    params = [jax.ShapeDtypeStruct((600, 100), "float32")] * 3
+    tx = aggsoap(0.1, block_size=300)
+    traced = jax.jit(tx.update).trace(params, jax.eval_shape(tx.init, params))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    found = set(re.findall(r"geqrf.*: \(tensor<(\w+)xf32>", text))
+    assert found == {"300x300", "3x100x100"}
+    assert re.search(r"dot_general.*tensor<2x300x300xf32>, tensor<2x300x100xf32>", text)
 
 
 @pytest.mark.parametrize("unit", [1, 1j])
@@ -371,6 +433,9 @@ def test_the_bases_are_no_copies_of_a_parameter():
         {"refresh_every": 2.5},
         {"max_side": -1},
         {"max_side": None},
+        {"block_size": 1},
+        {"block_size": 2.5},
+        {"precision": "best"},
         {"muon_weight_dimension_numbers": MuonDimensionNumbers(0, 2)},
     ],
     ids=str,

@@ -12,17 +12,21 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
 from jax import P
-from oracle import NumpyAggAdam, NumpyAggSoap, make_step
+from oracle import descend, make_step
 
 from agghb_optax import (
     aggadam,
     agghb,
     aggmuon,
     aggsoap,
+    auto_agghb,
+    prox,
+    proximal_agghb,
     scale_by_aggadam,
     state_shardings,
     theory,
 )
+from benchmarks.reference import NumpyAggAdam, NumpyAggSoap
 
 STORED = Path(__file__).with_name("checkpoints")
 
@@ -200,3 +204,49 @@ def test_aggsoap_format_1_opens(tool, lenient):
         for name, optimizer in optimizers.items() if count >= 11 else ():
             updates, states[name] = optimizer.update(grads, states[name], grads)
             chex.assert_trees_all_close(updates, expected, atol=1e-3)
+
+
+def blocks_format_1():
+    """The stored state's optimizer, and its gradients. Never change these."""
+    grads = np.sin(np.arange(14 * 7 * 6, dtype="f") ** 2).reshape(14, 7, 6)
+    return aggsoap(1.0, block_size=3), grads
+
+
+@pytest.mark.parametrize("tool", ["flax", "orbax", "pickle"])
+@pytest.mark.every_jax
+def test_aggsoap_in_blocks_format_1_opens(tool):
+    """The files hold the state after 11 steps, so the next one has a refresh."""
+    optimizer, all_grads = blocks_format_1()
+    target = optimizer.init(all_grads[0])
+    state = restore(tool, STORED / "aggsoap-blocks-v1", target)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, target)
+    loop = NumpyAggSoap(block_size=3)
+    expected = [-loop.direction(grad) for grad in all_grads]
+    for count in range(11, 14):
+        updates, state = optimizer.update(all_grads[count], state)
+        np.testing.assert_allclose(updates, expected[count], atol=1e-3)
+
+
+def prox_format_1():
+    """The stored states' optimizers, a start and a gradient. Never change these."""
+    optimizers = {
+        "proximal": proximal_agghb(0.1, prox.l1(0.5)),
+        "auto": auto_agghb(prox.l1(0.5)),
+        "smooth": auto_agghb(),
+    }
+    grad = lambda params: {"w": np.array([1, 4, 9], "f") * (params["w"] - 2)}
+    return optimizers, {"w": np.array([5, -1, 0], "f")}, grad
+
+
+@pytest.mark.parametrize("tool", ["flax", "orbax", "pickle"])
+def test_prox_format_1_opens(tool):
+    """The files hold the parameters and the states after 12 steps."""
+    optimizers, start, grad = prox_format_1()
+    target = {name: (start, tx.init(start)) for name, tx in optimizers.items()}
+    stored = restore(tool, STORED / "prox-v1", target)
+    chex.assert_trees_all_equal_shapes_and_dtypes(stored, target)
+    for name, optimizer in optimizers.items():
+        params, state = stored[name]
+        found, _ = make_step(optimizer)(params, state, grad(params))
+        expected, _ = descend(optimizer, start, 13, grad)
+        chex.assert_trees_all_close(found, expected, atol=1e-2)

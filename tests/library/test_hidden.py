@@ -1,6 +1,8 @@
 """`hidden_matrices` on real models, and on the names and shapes of published ones."""
 
+import ast
 import functools
+import warnings
 
 import chex
 import equinox as eqx
@@ -189,13 +191,170 @@ def test_published_names_flat_and_nested(model):
         ("conv.weight", (64, 32, 3, 7, 7), (4704, 64)),
         ("conv.weight", (6, 64, 32, 5), (6, 160, 64)),
         ("conv.weight", (64, 32, 16, 16), (8192, 64)),
-        ("conv.kernel", (3, 5, 32, 64), (3, 160, 64)),
         ("o_proj.kernel", (26, 2048, 2304), (26, 2048, 2304)),
         ("o_proj.kernel", (8, 256, 2304), (2048, 2304)),
     ],
 )
 def test_shapes_that_can_be_read_in_two_ways(name, shape, expected):
     assert picked(shapes({name: shape})) == {name: expected}
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "bias", "expected"),
+    [
+        ("wq.kernel", (64, 8, 32), (8, 32), (64, 256)),
+        ("qkv.kernel", (64, 3, 8, 32), (3, 8, 32), (64, 768)),
+        ("qkv.kernel", (6, 64, 3, 8, 32), (6, 3, 8, 32), (6, 64, 768)),
+        ("out.kernel", (4, 64, 64), (64,), (256, 64)),
+        ("out.kernel", (4, 64, 64), (4, 64), (4, 64, 64)),
+        ("out.kernel", (6, 1, 32, 32), (6, 32), (6, 32, 32)),
+        ("conv.kernel", (3, 5, 32, 64), (64,), (480, 64)),
+        ("conv.kernel", (3, 5, 32, 64), (3, 64), (3, 160, 64)),
+        ("net.0.weight", (64, 32, 3), (64,), (96, 64)),
+        ("net.0.weight", (64, 32, 25), (64,), (800, 64)),
+        ("net.0.weight", (64, 32, 5), (64, 32), (64, 5, 32)),
+        ("upsample.weight", (64, 32, 2, 2), (32,), (256, 32)),
+        ("by_hand.weight", (16, 64), (64,), (16, 64)),
+        ("c_fc.weight", (16, 64), (16,), (64, 16)),
+    ],
+)
+def test_the_bias_shows_the_axes(name, shape, bias, expected):
+    layer = name.rpartition(".")[0]
+    assert picked(shapes({name: shape, f"{layer}.bias": bias})) == {name: expected}
+
+
+def test_pytorchs_linear_under_gpt2s_names():
+    nano_gpt = {"c_attn": (48, 16), "c_fc": (64, 16), "mlp.c_proj": (16, 64)}
+    found = picked(shapes({f"{name}.weight": x for name, x in nano_gpt.items()}))
+    assert found == {f"{name}.weight": x[::-1] for name, x in nano_gpt.items()}
+    narrowing = eqx.nn.Linear(64, 16, use_bias=False, key=KEY)
+    assert picked({"c_fc": narrowing}) == {"c_fc.weight": (64, 16)}
+
+
+@pytest.mark.parametrize(
+    "names", [("a", "b"), ("A", "B"), ("lora_A", "lora_B"), ("lora_a.w", "lora_b.w")]
+)
+@pytest.mark.parametrize("halves", [((32, 8), (8, 64)), ((8, 32), (64, 8))])
+def test_both_halves_of_an_adapter_in_either_convention(names, halves):
+    params = shapes(dict(zip(names, halves, strict=True)))
+    assert picked(params) == {names[0]: (32, 8), names[1]: (8, 64)}
+
+
+def test_a_lone_b_and_a_table_of_biases_are_left_out():
+    table = "SelfAttention.relative_attention_bias.weight"
+    params = shapes({"w": (6, 16, 32), "b": (6, 32), table: (32, 8)})
+    assert picked(params) == {"w": (6, 16, 32)}
+
+
+def test_usual_layers_without_biases_get_no_warning():
+    attention = nn.MultiHeadDotProductAttention(4, use_bias=False)
+    params = jax.eval_shape(attention.init, KEY, jnp.zeros((1, 3, 32)))
+    assert set(picked(params).values()) == {(32, 32)}
+    others = {
+        "stem.kernel": ((7, 7, 3, 64), (147, 64)),
+        "downsample.0.weight": ((128, 64, 1, 1), (64, 128)),
+        "experts.kernel": ((8, 64, 256), (8, 64, 256)),
+        "router.kernel": ((64, 8), (64, 8)),
+        "scanned.o_proj.kernel": ((6, 64, 64), (6, 64, 64)),
+        "scanned.k_proj.kernel": ((6, 64, 16), (6, 64, 16)),
+    }
+    params = {name: shape for name, (shape, _) in others.items()}
+    found = picked(shapes(params | {"cls_token": (1, 1, 768)}))
+    assert found == {name: sides for name, (_, sides) in others.items()}
+
+
+UNCLEAR = shapes(
+    {
+        "attention.out.kernel": (4, 64, 64),
+        "conv.kernel": (3, 5, 32, 64),
+        "conv3d.kernel": (3, 7, 7, 8, 64),
+        "experts.kernel": (8, 8, 64, 256),
+        "fused.qkv.kernel": (256, 3, 8, 32),
+        "net.0.weight": (64, 32, 5),
+        "net.1.weight": (64, 32, 25),
+        "renamed.wo.kernel": (4, 64, 64),
+        "renamed.wq.kernel": (64, 4, 64),
+        "spectral.real": (8, 8, 12, 12),
+        "step.kernel": (3, 16, 32),
+        "thin.qkv.kernel": (64, 3, 128),
+    }
+) | {"modes": jax.ShapeDtypeStruct((8, 8, 16), "complex64")}
+
+
+def test_one_warning_lists_the_guesses_as_entries_that_accept_them():
+    with pytest.warns(UserWarning, match="cannot tell.*") as seen:
+        guessed = hidden_matrices(UNCLEAR | shapes({"plain": (8, 8)}))
+    (warning,) = seen
+    _, *entries, _ = str(warning.message).splitlines()
+    axes = ast.literal_eval("\n".join(["{", *entries, "}"]))
+    assert axes.keys() == UNCLEAR.keys()
+    accepted = hidden_matrices(UNCLEAR, axes=axes)
+    assert [name for name in axes if accepted[name] != guessed[name]] == [
+        "thin.qkv.kernel"
+    ]
+    assert "left out as too thin" in entries[-1]
+
+
+def test_an_uneven_window_with_no_bias_is_still_taken_for_a_stack():
+    with pytest.warns(UserWarning, match="conv.kernel"):
+        found = picked(shapes({"conv.kernel": (3, 5, 32, 64)}))
+    assert found == {"conv.kernel": (3, 160, 64)}
+
+
+def test_a_bias_that_fits_no_reading_gets_the_warning():
+    transposed = shapes({"conv_transpose.w": (3, 3, 32, 64), "conv_transpose.b": (32,)})
+    with pytest.warns(UserWarning, match="conv_transpose.w"):
+        hidden_matrices(transposed)
+
+
+def test_axes_overrule_by_the_end_of_a_name():
+    params = shapes({f"h.{i}.wq.kernel": (64, 4, 16) for i in range(2)})
+    found = picked(params, axes={"wq/kernel": (0, (1, -1))})
+    assert found == dict.fromkeys(params, (64, 64))
+    with pytest.raises(ValueError, match=r"axes\['kernel'\].*\(64, 4, 16\)"):
+        hidden_matrices(params, axes={"kernel": (0, 3)})
+    for bad in ({"kernel": 0}, {"kernel": None}, [(0, 1)]):
+        with pytest.raises(TypeError, match="axes must map names to pairs"):
+            hidden_matrices(params, axes=bad)
+
+
+@pytest.mark.parametrize("make", [aggmuon, optax.contrib.muon])
+def test_an_optimizers_many_calls_show_one_warning(make):
+    params = {"wq": {"kernel": jnp.ones((16, 4, 4))}, "scale": jnp.ones(4)}
+    tx = make(0.1, muon_weight_dimension_numbers=hidden_matrices)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("default")
+        jax.eval_shape(lambda x: tx.update(x, tx.init(x), x), params)
+    assert ["cannot tell" in str(warning.message) for warning in seen] == [True]
+
+
+@pytest.mark.parametrize(("bias", "axes"), [((4, 5), (0, (1, 2))), ((6, 5), (1, 2))])
+def test_optax_gets_the_same_axes_once_it_has_masked_the_bias(bias, axes):
+    kernel = jax.random.normal(KEY, (6, 4, 5))
+    params = {"wq": {"kernel": kernel, "bias": jnp.ones(bias)}}
+
+    def step(numbers):
+        tx = optax.contrib.muon(0.1, muon_weight_dimension_numbers=numbers)
+        return jax.jit(tx.update)(params, tx.init(params), params)[0]
+
+    by_hand = {"wq": {"kernel": MuonDimensionNumbers(*axes), "bias": None}}
+    chex.assert_trees_all_close(step(hidden_matrices), step(by_hand))
+
+
+def test_a_state_made_with_other_axes_goes_on_once_they_are_named():
+    """Version 0.5 took this c_fc to have its inputs first."""
+    params = {"c_fc.weight": jnp.ones((16, 4))}
+    as_released = {"c_fc.weight": MuonDimensionNumbers((0,), (1,))}
+    state = aggsoap(0.1, muon_weight_dimension_numbers=as_released).init(params)
+
+    def trace_a_step(numbers):
+        tx = aggsoap(0.1, muon_weight_dimension_numbers=numbers)
+        return jax.eval_shape(tx.update, params, state)[1]
+
+    with pytest.raises(ValueError, match="other matrices"):
+        trace_a_step(hidden_matrices)
+    resumed = trace_a_step(hidden_matrices(params, axes=as_released))
+    chex.assert_trees_all_equal_shapes(resumed, state)
 
 
 def test_equinox_states_the_axes_of_an_uneven_window():

@@ -15,9 +15,9 @@ from flax import nnx
 from flax.training.train_state import TrainState
 from jax import P
 from jax.sharding import AxisType
-from oracle import buffer_counts
+from oracle import buffer_counts, descend
 
-from agghb_optax import run, state_shardings
+from agghb_optax import prox, run, state_shardings
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -157,6 +157,31 @@ def test_equinox(twins):
         return eqx.filter(model, eqx.is_array)
 
     chex.assert_trees_all_close(*map(train, twins(3)), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
+@pytest.mark.cpu
+@pytest.mark.every_jax
+def test_nnx_with_a_prox(with_prox, axis_type):
+    optimizer = with_prox(prox.l1({"kernel": 0.01, "bias": None}))
+    plain = {"kernel": jnp.ones((8, 8)), "bias": jnp.zeros(8)}
+    loss = lambda p: jnp.mean((p["kernel"] - X[:8] + p["bias"]) ** 2)
+    expected, _ = descend(optimizer, plain, 3, jax.grad(loss))
+    with jax.set_mesh(make_mesh(axis_type)):
+        model, trainer = train_nnx(optimizer, ("model", None))
+        np.testing.assert_allclose(model.kernel[...], expected["kernel"], rtol=1e-5)
+    stack = jax.tree.leaves(trainer.opt_state.momentum["kernel"])[0]
+    assert stack.addressable_shards[0].data.shape[1:] == (2, 8)
+
+
+def test_a_whole_equinox_model_with_a_prox(with_prox):
+    model = eqx.nn.MLP(8, 1, 8, 1, key=jax.random.key(0))
+    optimizer = with_prox(prox.box(-0.1, 0.1))
+    state = optimizer.init(eqx.filter(model, eqx.is_array))
+    grads = eqx.filter_grad(lambda f: jnp.mean(jax.vmap(f)(X) ** 2))(model)
+    updates, _ = eqx.filter_jit(optimizer.update)(grads, state, model)
+    weights = eqx.apply_updates(model, updates).layers[0].weight
+    assert abs(weights).max() == pytest.approx(0.1)
 
 
 @pytest.mark.cpu

@@ -167,8 +167,18 @@ def test_one_error_covers_all_foreign_arguments():
         aggadam(1e-3, b1=0.9, mu_dtype="bfloat16")
     with pytest.raises(TypeError, match="only learning_rate and betas by position"):
         aggadam(1e-3, 0.9, 0.999)
-    with pytest.raises(TypeError, match="unexpected keyword argument 'typo'"):
+    with pytest.raises(TypeError, match="'typo': leave it out, or write one of lear"):
         aggadam(1e-3, typo=1)
+
+
+@pytest.mark.parametrize("ours", [aggadam, aggmuon, aggsoap])
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [("lr", "write learning_rate"), ("amsgrad", "no maximum"), ("fused", "jax.jit")],
+)
+def test_an_argument_of_pytorchs_adamw_gets_advice(ours, name, advice):
+    with pytest.raises(TypeError, match=f"has no argument '{name}': .*{advice}"):
+        ours(**{name: 1})
 
 
 def without_target(tool, state, folder):

@@ -14,6 +14,8 @@ import pytest
 import agghb_optax
 from agghb_optax import (
     AggMuonState,
+    AutoAggHBState,
+    ProximalAggHBState,
     RunState,
     ScaleByAggAdamState,
     ScaleByAggHBState,
@@ -73,6 +75,8 @@ def test_guarantees():
         (UnstackedAggHBState, "_transform"),
         (ScaleByAggAdamState, "_transform"),
         (AggMuonState, "_transform"),
+        (AutoAggHBState, "_transform"),
+        (ProximalAggHBState, "_transform"),
         (ScaleByAggSoapState, "_transform"),
         (Trajectory, "_trajectory"),
         (RunState, "_trajectory"),
@@ -90,3 +94,23 @@ def test_pickled_references_to_the_public_names():
     for found in stored:
         module = theory if hasattr(theory, found.__name__) else agghb_optax
         assert found is getattr(module, found.__name__)
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [
+        "_transform.aggadam aggadam",
+        "_transform.aggadam scale_by_aggadam",
+        "_transform.agghb agghb",
+        "_transform.agghb scale_by_agghb",
+        "_transform.aggmuon aggmuon",
+        "_transform.aggsoap aggsoap",
+        "_transform.aggsoap scale_by_aggsoap",
+        "_transform.hidden hidden_matrices",
+        "_transform.sharding state_shardings",
+    ],
+)
+def test_the_references_that_version_0_5_pickles(reference):
+    module, name = reference.split()
+    stored = f"cagghb_optax.{module}\n{name}\n.".encode()
+    assert pickle.loads(stored) is getattr(agghb_optax, name)

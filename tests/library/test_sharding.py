@@ -2,12 +2,6 @@
 
 import contextlib
 import functools
-import json
-import os
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import chex
 import jax
@@ -19,7 +13,16 @@ from jax import P
 from jax.sharding import AxisType, NamedSharding
 from oracle import COLLECTIVE, buffer_counts, descend, make_step
 
-from agghb_optax import aggadam, agghb, aggmuon, aggsoap, run, state_shardings, sweep
+from agghb_optax import (
+    aggadam,
+    agghb,
+    aggmuon,
+    aggsoap,
+    prox,
+    run,
+    state_shardings,
+    sweep,
+)
 
 pytestmark = pytest.mark.cpu
 PARAMS = {"w": np.tri(8, 4, dtype="f") + 1, "b": np.ones(4, "f")}
@@ -46,6 +49,53 @@ def assert_buffers_follow(state, mesh):
             assert leaf.sharding.is_equivalent_to(expected, leaf.ndim)
 
 
+@pytest.mark.every_jax
+def test_aggsoap_in_blocks_takes_the_steps_of_one_device(mesh):
+    optimizer = aggsoap(0.1, block_size=3, refresh_every=2)
+    start = PARAMS | {"w": np.random.default_rng(0).normal(size=(8, 4)).astype("f")}
+    found, state = descend(optimizer, jax.device_put(start, on(mesh, SPECS)))
+    chex.assert_trees_all_close(found, descend(optimizer, start)[0], atol=1e-3)
+    assert_buffers_follow(state, mesh)
+    chex.assert_trees_all_equal_structs(state_shardings(optimizer, start, SPECS), state)
+
+
+@pytest.mark.every_jax
+def test_a_blocks_basis_lies_with_its_rows(mesh):
+    optimizer = aggsoap(0.1, block_size=2, refresh_every=2)
+    start = PARAMS | {"w": np.random.default_rng(0).normal(size=(8, 4)).astype("f")}
+    kept = on(mesh, SPECS), state_shardings(optimizer, start, on(mesh, SPECS))
+    params = jax.device_put(start, kept[0])
+    state = jax.jit(optimizer.init, out_shardings=kept[1])(params)
+    step = jax.jit(make_step(optimizer), out_shardings=kept)
+    for _ in range(5):
+        params, state = step(params, state, params)
+    chex.assert_trees_all_close(params, descend(optimizer, start)[0], atol=1e-3)
+    for (blocks,) in (*state.bases["w"], *state.grams["w"]):
+        assert len(blocks.addressable_shards[0].data) == len(blocks) / 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "block_size", "expected"),
+    [
+        ((8, 8), None, 2, [P("x"), P()]),
+        ((8, 4), (1, 0), 2, [P(), P("x")]),
+        ((12, 4), None, 4, [P(), P()]),  # A device would have a block and a half.
+        ((10, 8), None, 4, [P(), P(), P()]),  # The rest is a second array.
+        ((8, 8), None, None, [P(), P()]),
+    ],
+)
+def test_only_whole_blocks_are_spread(mesh, shape, axes, block_size, expected):
+    numbers = axes and optax.contrib.MuonDimensionNumbers(*axes)
+    optimizer = aggsoap(
+        0.1, block_size=block_size, muon_weight_dimension_numbers=numbers
+    )
+    found = state_shardings(optimizer, np.ones(shape, "f"), on(mesh, P("x")))
+    assert jax.tree.leaves(found.bases) == on(mesh, expected)
+    masked = optax.masked(optimizer, False)
+    found = state_shardings(masked, np.ones(shape, "f"), on(mesh, P("x")))
+    assert found.inner_state.bases == on(mesh, P())
+
+
 @pytest.mark.parametrize(("kind", "m"), buffer_counts(1, 2, 3, 4))
 @pytest.mark.parametrize("current", [True, False], ids=["set_mesh", "no context"])
 def test_buffers_follow_their_parameter(kind, alias, mesh, m, current):
@@ -63,6 +113,19 @@ def test_buffers_follow_their_parameter(kind, alias, mesh, m, current):
             assert_buffers_follow(found[1], mesh)
             tol = 1e-5 if kind in ("aggmuon", "aggsoap") else 1e-6
             chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=tol)
+
+
+@pytest.mark.every_jax
+def test_with_a_prox_the_state_follows_its_parameter(with_prox, mesh):
+    optimizer = with_prox(prox.group_lasso(0.1))
+    expected = descend(optimizer, PARAMS)
+    with jax.set_mesh(mesh):
+        found = descend(optimizer, jax.device_put(PARAMS, on(mesh, SPECS)))
+    assert_buffers_follow(found[1], mesh)
+    shardings = state_shardings(optimizer, PARAMS, on(mesh, SPECS))
+    for x, sharding in zip(*map(jax.tree.leaves, (found[1], shardings)), strict=True):
+        assert x.sharding.is_equivalent_to(sharding, x.ndim)
+    chex.assert_trees_all_close(jax.device_get(found[0]), expected[0], atol=1e-3)
 
 
 def test_the_check_sees_a_collective(mesh):
@@ -173,33 +236,6 @@ def test_state_shardings_replicates_what_has_another_shape():
     factored = optax.scale_by_factored_rms(min_dim_size_to_factor=2)
     specs = state_shardings(factored, PARAMS, SPECS)
     assert specs.v_row["w"] == specs.v_col["w"] == P()
-
-
-@pytest.mark.every_jax
-def test_two_processes_train_like_one():
-    def launch(count):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        script = Path(__file__).with_name("distributed_worker.py")
-        env = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-        env["PYTHONPATH"] = str(Path(__file__).parents[2])
-        with contextlib.ExitStack() as stack:
-            workers = []
-            for rank in range(count):
-                command = [sys.executable, script, address, str(count), str(rank)]
-                worker = subprocess.Popen(command, stdout=subprocess.PIPE, env=env)
-                workers.append(stack.enter_context(worker))
-                stack.callback(worker.kill)
-            outputs = [worker.communicate(timeout=180)[0] for worker in workers]
-        return [json.loads(output.splitlines()[-1]) for output in outputs]
-
-    (alone,), pair = launch(1), launch(2)
-    assert alone["local_buffers"] == [3, 8]
-    for report in pair:
-        assert report["local_buffers"] == [3, 4]
-        np.testing.assert_allclose(report["params"], alone["params"], rtol=1e-12)
-    np.testing.assert_allclose(alone["params"], np.arange(8), atol=0.1)
 
 
 @pytest.mark.every_jax

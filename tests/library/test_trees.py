@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracle import NumpyAggAdam, NumpyAggHB, NumpyAggSoap, descend, make_step, rows
+from oracle import descend, make_step, rows
 
-from agghb_optax import aggadam, agghb, aggmuon, aggsoap, run
+from agghb_optax import aggadam, agghb, aggmuon, aggsoap, prox, run
+from benchmarks.reference import NumpyAggAdam, NumpyAggHB, NumpyAggSoap, soft_threshold
 
 ADAPTIVE = aggadam, aggmuon, aggsoap
 TOLERANCE = {
@@ -283,3 +284,51 @@ def test_a_float0_gradient_leaves_a_float_parameter_alone(alias):
     _, before = optimizer.update(x, optimizer.init(x))
     update, after = optimizer.update(np.zeros(2, jax.dtypes.float0), before)
     chex.assert_trees_all_equal((update, rows(after)), (0 * x, rows(before)))
+
+
+# The optimizers with a prox
+
+
+@pytest.mark.parametrize(
+    "seed", [1, *(pytest.param(i, marks=pytest.mark.slow) for i in range(2, 8))]
+)
+def test_a_lasso_on_random_trees(with_prox, x64, seed):
+    rng = np.random.default_rng(seed)
+    params = [random_tree(rng, 3), random_array(rng, (3,), "complex64")]
+    targets = jax.tree.map(lambda p: random_array(rng, p.shape, p.dtype), params)
+    optimizer = with_prox(prox.l1(0.5))
+    found, state = descend(optimizer, params, 200, lambda p: optax.tree.sub(p, targets))
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, params)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, optimizer.init(params))
+    coarsest = max(TOLERANCE[x.dtype.name] for x in jax.tree.leaves(params))
+    for x, target in zip(*map(jax.tree.leaves, (found, targets)), strict=True):
+        expected = soft_threshold(np.asarray(target, complex), 0.5)
+        np.testing.assert_allclose(np.asarray(x, complex), expected, atol=5 * coarsest)
+
+
+def test_a_prox_sees_none_for_each_leaf_that_is_not_trained(with_prox):
+    seen = []
+    params = {"w": jnp.ones(2), "frozen": {"a": 1.0}, "n": 7, "key": jax.random.key(0)}
+    optimizer = with_prox(
+        lambda x, t: seen.append(x) or jax.tree.map(jnp.zeros_like, x)
+    )
+    grads = jax.grad(lambda p: p["w"].sum(), allow_int=True)(params) | {"frozen": None}
+    state = optimizer.init(params)
+    updates, after = optimizer.update(grads, state, params)
+    assert [name for name, x in seen[0].items() if x is not None] == ["w"]
+    assert (updates["w"].tolist(), updates["frozen"], updates["n"]) == (
+        [-1, -1],
+        None,
+        0,
+    )
+    chex.assert_trees_all_equal_shapes_and_dtypes(after, state)
+
+
+def test_with_a_prox_empty_trees_shapes_and_donation(with_prox):
+    optimizer, x = with_prox(prox.l1(1.0)), jnp.ones(3)
+    assert descend(optimizer, {})[0] == {}
+    state = optimizer.init(x)
+    from_shape = optimizer.init(jax.ShapeDtypeStruct((3,), "f"))
+    chex.assert_trees_all_equal_shapes_and_dtypes(from_shape, state)
+    new, _ = jax.jit(make_step(optimizer), donate_argnums=(0, 1))(x, state, jnp.ones(3))
+    assert x.is_deleted() and np.all(new < 1)

@@ -73,7 +73,7 @@ def test_corollaries(betas, mu):
         assert guarantee.holds == (factor == 1)
 
 
-def test_the_table_in_the_docs():
+def test_the_papers_rates_and_bounds_beside_the_safe_ones():
     L, K = 7.0, 10**9
     safe = theory.safe_stepsize(L, PAPER)
     nonconvex, convex = (
@@ -254,7 +254,7 @@ def test_further_bounds_by_hand():
         assert linear.floor == 0
 
 
-def test_the_linear_rate_in_the_docs():
+def test_the_steps_that_the_papers_and_the_safe_linear_rate_need():
     paper = 1, theory.convex_stepsize(1, PAPER, 1e-3), PAPER
     safe, known = (
         (1, theory.safe_stepsize(1, PAPER), PAPER),

@@ -1,4 +1,4 @@
-"""Steps 1 to 5 of docs/proofs.md along NumPy runs, and exact noisy expectations."""
+"""Steps 1 to 5 of the proofs along NumPy runs, and exact noisy expectations."""
 
 from types import SimpleNamespace
 

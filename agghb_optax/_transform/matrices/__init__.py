@@ -1,0 +1,1 @@
+"""Which parameters count as matrices, and how Muon orthogonalises them."""

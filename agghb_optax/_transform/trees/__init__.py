@@ -1,0 +1,1 @@
+"""Taking a step on any pytree: its leaves, its boxes, its sharding, its compiler."""
