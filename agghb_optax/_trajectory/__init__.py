@@ -1,7 +1,16 @@
-"""Whole runs and sweeps.
+"""Whole runs and sweeps. Start with run.py.
 
-The loop is in scan.py, and one step of it in step.py. Those two say what a run
-computes. launch.py and the files that it imports only decide how that is launched.
+1. `run` and `sweep` check their arguments with arguments.py, and sort them into the
+   records of plan.py. Then both call `launch`, which does the rest.
+2. tracing.py traces the one step of step.py.
+3. devices.py puts the arrays on their devices.
+4. pieces.py cuts the run, and driver.py takes the pieces in turn, with the data from
+   batches.py. programs.py compiles each piece from the functions of loop.py.
+5. stopping.py says whether the run has stopped or diverged. result.py has the result.
+   Both ask states.py what the optimizer's state adds to the loss.
+
+Under ``jit``, ``vmap`` or ``grad``, loop.py does step 4 in one program. A first reading
+can skip cache.py, which saves compiling, and jaxprs.py, which reads JAX's traces.
 """
 
 from agghb_optax._trajectory.result import RunState, Snapshot, Trajectory

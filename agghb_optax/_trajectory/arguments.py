@@ -1,8 +1,7 @@
 """Checks of the arguments that `run` and `sweep` share."""
 
 import sys
-from collections.abc import Iterator
-from typing import TypeVar
+from collections.abc import Iterator, Mapping
 
 import chex
 import jax
@@ -13,19 +12,18 @@ from jax.tree_util import keystr
 
 from agghb_optax._checks import check_count, check_non_negative, is_traced
 from agghb_optax._dtypes import is_inexact
+from agghb_optax._trajectory.devices import unshard_first_axis
 from agghb_optax._trajectory.plan import (
     SHARED,
+    Inputs,
     LossFn,
     MakeOptimizer,
     PerRunMask,
     Plan,
     RecordFn,
 )
-from agghb_optax._trajectory.transfers import unshard_first_axis
-from agghb_optax._trajectory.values import Batches, Inputs
+from agghb_optax._trajectory.states import find_nodes
 from agghb_optax._types import Scalar
-
-Node = TypeVar("Node")
 
 _MAX_STEPS = np.iinfo(np.int32).max - 1  # Steps are counted in int32.
 
@@ -48,8 +46,7 @@ def make_plan(
     if num_steps > _MAX_STEPS:
         raise ValueError(f"num_steps must be at most {_MAX_STEPS}, got {num_steps}")
     record_every = check_count("record_every", record_every, minimum=1)
-    # Any longer interval gives the same records: the first and the last.
-    record_every = min(record_every, max(1, num_steps))
+    record_every = min(record_every, _MAX_STEPS)  # A longer one has the same records.
     return Plan(loss, bool(has_aux), make_optimizer, record, num_steps, record_every)
 
 
@@ -61,14 +58,16 @@ def check_optional_function(name: str, value: object) -> None:
 def check_args(args: tuple[object, ...]) -> tuple[object, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple such as (data,), got a {type(args)}")
+    _check_leaves("args", args, "Close over it in the loss instead")
     return tuple(args)
 
 
 def make_inputs(
+    plan: Plan,
     hyperparams: chex.ArrayTree,
     args: tuple[object, ...],
     key: jax.Array | None,
-    batches: Batches | None,
+    batches: chex.ArrayTree,
     start_step: Scalar,
     tolerance: Scalar | None,
 ) -> Inputs:
@@ -76,12 +75,19 @@ def make_inputs(
     if is_traced(start_step):
         start_step = jnp.asarray(start_step).astype(np.int32)
     else:
-        start_step = np.int32(check_count("start_step", start_step, minimum=0))
+        first_step = check_count("start_step", start_step, minimum=0)
+        if first_step + plan.num_steps > _MAX_STEPS + 1:
+            raise ValueError(
+                f"start_step + num_steps must be at most {_MAX_STEPS + 1}, got "
+                f"{first_step + plan.num_steps}"
+            )
+        start_step = np.int32(first_step)
     if tolerance is not None:
         is_traced_scalar = is_traced(tolerance) and np.shape(tolerance) == ()
         if not is_traced_scalar:
-            tolerance = jax.device_put(check_non_negative("tolerance", tolerance))
-    return Inputs(hyperparams, args, key, batches, start_step, tolerance)
+            tolerance = check_non_negative("tolerance", tolerance)
+    record_every = np.int32(plan.record_every)
+    return Inputs(hyperparams, args, key, batches, start_step, record_every, tolerance)
 
 
 def split_batches(
@@ -97,7 +103,7 @@ def split_batches(
 
 def check_rows(
     rows: chex.ArrayTree, num_steps: int, mask: PerRunMask = SHARED
-) -> Batches | None:
+) -> chex.ArrayTree:
     """Returns the batches that were given as arrays, if they last for the whole run."""
     if rows is None:
         return None
@@ -114,8 +120,7 @@ def check_rows(
         if not isinstance(array, jax.Array | np.ndarray):
             raise TypeError(
                 f"batches must be an iterator or a pytree of arrays, but {name} is a "
-                f"{type(array).__name__}. To draw a batch from it for each step, pass "
-                "iter(batches)"
+                f"{type(array).__name__}. {_advice_for_rows(name, array)}"
             )
         shape = array.shape[1:] if is_per_run else array.shape
         if not shape or shape[0] < num_rows:
@@ -125,7 +130,15 @@ def check_rows(
                 "rows. For a list of batches, pass iter(batches). For data that every "
                 "step reads whole, use args"
             )
-    return Batches(jax.tree.map(unshard_first_axis, rows), first_step=np.int32(0))
+    return jax.tree.map(unshard_first_axis, rows)
+
+
+def _advice_for_rows(name: str, leaf: object) -> str:
+    if isinstance(leaf, Mapping):
+        return f"Pass dict({name}) in its place"
+    if hasattr(leaf, "__array__"):  # Such as a tensor of PyTorch.
+        return f"Pass np.asarray({name}) in its place"
+    return "To draw a batch from it for each step, pass iter(batches)"
 
 
 def _is_list_of_batches(rows: chex.ArrayTree, num_steps: int) -> bool:
@@ -138,11 +151,31 @@ def _is_list_of_batches(rows: chex.ArrayTree, num_steps: int) -> bool:
 def check_params(params: optax.Params) -> None:
     """Refuses a start from which a run would look fine and be wrong."""
     _check_nnx_models(params)
+    _check_leaves(
+        "params",
+        params,
+        "For an Equinox model, write params, static = eqx.partition(model, "
+        "eqx.is_array), and call eqx.combine(params, static) in the loss",
+    )
     if not any(is_inexact(leaf) for leaf in jax.tree.leaves(params)):
         raise TypeError(
             "params must hold a floating-point array, as nothing else has a gradient: "
             "write 1.0 for 1, or convert with jnp.asarray(x, float)"
         )
+
+
+def _check_leaves(name: str, tree: object, advice: str) -> None:
+    """Refuses a tree with a leaf that ``jit`` would refuse."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        try:
+            jax.typeof(leaf)
+        except TypeError:
+            if hasattr(leaf, "__array__"):
+                advice = "Convert it to an array of numbers, as with np.asarray"
+            raise TypeError(
+                f"{name} must hold only arrays of numbers, but {name}{keystr(path)} is "
+                f"a {type(leaf).__name__}. {advice}"
+            ) from None
 
 
 def _check_nnx_models(params: optax.Params) -> None:
@@ -165,9 +198,3 @@ def _check_nnx_models(params: optax.Params) -> None:
         "nnx.split(model, nnx.Param, ...), and call nnx.merge in the loss. Pass state "
         "that changes in training, such as batch statistics, as model_state"
     )
-
-
-def find_nodes(tree: object, node_type: type[Node]) -> list[Node]:
-    """Returns the outermost nodes of this type in a pytree."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, node_type))
-    return [node for node in nodes if isinstance(node, node_type)]

@@ -1,25 +1,32 @@
-"""The arguments of a run or a sweep that are compiled into its program."""
+"""The arguments of a call, sorted into three kinds.
+
+The `Plan` is all that is no array. The `TrainState` has the arrays that a step changes,
+and the `Inputs` have those that it only reads.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import chex
 import jax
 import numpy as np
 import optax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
-from agghb_optax._trajectory.modes import Compiled, Eager
-
-# The names of a sweep's two axes, for collectives such as jax.lax.psum.
-DEVICE_AXIS = "agghb_runs"  # Over the devices.
-VMAP_AXIS = "agghb_batch"  # Over the runs that one device advances together.
+from agghb_optax._trajectory.result import RunState, Snapshot
+from agghb_optax._types import Scalar
 
 # The user's functions. The first two also take the user's own ``args``.
 LossFn: TypeAlias = Callable[..., jax.typing.ArrayLike | tuple[Any, ...]]
 RecordFn: TypeAlias = Callable[..., chex.ArrayTree]
 MakeOptimizer: TypeAlias = Callable[[Any], optax.GradientTransformation]
+ProgressFn: TypeAlias = Callable[[int, int], object]
+CallbackFn: TypeAlias = Callable[[Snapshot], object]
+
+# The names of a sweep's two axes, for collectives such as jax.lax.psum.
+DEVICE_AXIS = "agghb_runs"  # Over the devices.
+VMAP_AXIS = "agghb_batch"  # Over the runs that one device advances together.
 
 # An array of a sweep has a first axis over the runs, or is shared by them.
 PER_RUN = True
@@ -27,19 +34,20 @@ SHARED = False
 # One of those two for each array of a tree, or for a whole subtree.
 PerRunMask: TypeAlias = Any
 
-Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """What to compute. The arrays to compute it from are a start and the `Inputs`.
+    """What to compute. The fields with a default are set only for a sweep.
 
     Attributes:
         make_optimizer: Makes a run's optimizer from its hyperparameters.
-        mode: What is known of a step. It is set at the launch.
-        start_mask, inputs_mask: Which arrays differ between the runs of a sweep.
-        mesh: The devices that a sweep is spread over, if any.
+        groups: The runs that advance together, with a row of run numbers for each
+            group. Repeats of the last run fill the last row.
+        start_mask, inputs_mask: Which arrays of the first `TrainState` and of the
+            `Inputs` differ between the runs.
+        mesh: The devices that each group is spread over, if any.
     """
 
     loss: LossFn
@@ -48,61 +56,95 @@ class Plan:
     record: RecordFn | None
     num_steps: int
     record_every: int
-    mode: Compiled | Eager = dataclasses.field(default_factory=Eager)
 
-    is_sweep: bool = False
+    groups: np.ndarray | None = None
     start_mask: PerRunMask = SHARED
     inputs_mask: PerRunMask = SHARED
     mesh: Mesh | None = None
+
+    @property
+    def is_sweep(self) -> bool:
+        return self.groups is not None
+
+    @property
+    def num_groups(self) -> int:
+        return 1 if self.groups is None else len(self.groups)
+
+    @property
+    def batches_mask(self) -> PerRunMask:
+        return self.inputs_mask.batches if self.is_sweep else SHARED
 
     @property
     def num_records(self) -> int:
         """One for every ``record_every``-th step, and one after the last step."""
         return len(range(0, self.num_steps, self.record_every)) + 1
 
-    def recorded_steps(self) -> np.ndarray:
-        """Returns the step of each record, counted from the run's start."""
-        block_starts = np.arange(0, self.num_steps, self.record_every)
-        return np.append(block_starts, self.num_steps).astype(np.int32)
+    @property
+    def record_axis(self) -> int:
+        """The axis of a log that counts its records. A sweep's run axis comes first."""
+        return 1 if self.is_sweep else 0
 
-    def map_runs(
-        self, function: Callable[..., Result], *masks: PerRunMask
-    ) -> Callable[..., Result]:
-        """Maps a function of one run over the runs of a sweep.
-
-        There is a mask for each of its arguments. The result gets a run axis. For a
-        single run, this is the function itself.
-        """
-        if not self.is_sweep:
-            return function
-        in_axes = jax.tree.map(lambda is_per_run: 0 if is_per_run else None, masks)
-        on_one_device = jax.vmap(function, in_axes, axis_name=VMAP_AXIS)
-        if self.mesh is None:
-            return on_one_device
-
-        split = PartitionSpec(DEVICE_AXIS)
-        replicated = PartitionSpec()
-        return jax.shard_map(
-            on_one_device,
-            mesh=self.mesh,
-            in_specs=jax.tree.map(
-                lambda is_per_run: split if is_per_run else replicated, masks
-            ),
-            out_specs=split,
-            # This check refuses a scan whose carry starts equal on all devices and then
-            # differs, as the runs' parameters do.
-            check_vma=False,
-        )
+    def drop_repeats(self, results: Tree) -> Tree:
+        """Removes the results of the runs that only filled a sweep's last group."""
+        if self.groups is None:
+            return results
+        num_runs = int(self.groups.max()) + 1
+        if num_runs == self.groups.size:
+            return results
+        return jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, num_runs), results)
 
 
-def map_per_run(
-    function: Callable[[list[jax.Array]], list[jax.Array]], mask: PerRunMask, tree: Tree
-) -> Tree:
-    """Passes the arrays with a run axis through ``function``, and keeps the rest."""
-    leaves, structure = jax.tree.flatten(tree)
-    is_per_run = jax.tree.leaves(jax.tree.broadcast(mask, tree))
-    indices = np.flatnonzero(is_per_run)
-    results = function([leaves[index] for index in indices])
-    for index, result in zip(indices, results, strict=True):
-        leaves[index] = result
-    return jax.tree.unflatten(structure, leaves)
+class TrainState(NamedTuple):
+    """What a step changes.
+
+    Attributes:
+        opt_state: At a start, None asks for a new one.
+        model_state: None if the run has none.
+    """
+
+    params: optax.Params
+    opt_state: optax.OptState
+    model_state: chex.ArrayTree
+
+    @classmethod
+    def from_arguments(
+        cls, params: optax.Params, state: optax.OptState, model_state: chex.ArrayTree
+    ) -> "TrainState":
+        """Takes the arguments of `run`. A `RunState` brings its own model state."""
+        if isinstance(state, RunState):
+            return cls(params, state.optimizer, state.model)
+        return cls(params, state, model_state)
+
+    @property
+    def state(self) -> optax.OptState:
+        """What the user sees as ``state``."""
+        if self.model_state is None:
+            return self.opt_state
+        return RunState(self.opt_state, self.model_state)
+
+
+class Inputs(NamedTuple):
+    """What the steps read, and never change.
+
+    Attributes:
+        hyperparams: The argument of ``make_optimizer``. None in a single run.
+        batches: Arrays with a row for each of some consecutive steps.
+        record_every: The plan's number as an array, so that no program depends on it.
+    """
+
+    hyperparams: chex.ArrayTree
+    args: tuple[object, ...]
+    key: jax.Array | None
+    batches: chex.ArrayTree
+    start_step: Scalar
+    record_every: Scalar
+    tolerance: Scalar | None
+
+    @property
+    def has_minibatches(self) -> bool:
+        return self.key is not None or self.batches is not None
+
+
+def with_new_containers(tree: Tree) -> Tree:
+    """Returns a tree that the user's function may edit in place, as Flax NNX does."""
+    return jax.tree.map(lambda leaf: leaf, tree)

@@ -9,6 +9,8 @@ import numpy as np
 import optax
 
 from agghb_optax._checks import is_traced
+from agghb_optax._dtypes import cast, working_dtype
+from agghb_optax._trajectory import states
 from agghb_optax._types import Array
 
 
@@ -54,14 +56,18 @@ class Trajectory(NamedTuple):
             a `RunState` that holds both.
         steps: The recorded steps: the first, every ``record_every``-th, and the last.
             If a `run` stopped early, none is past that step.
-        loss: The loss at those steps. With minibatches, it is that step's batch's.
-        grad_norm: The gradient's Euclidean norm at those steps.
+        loss: The loss at those steps. With minibatches, it is that step's batch's. It
+            leaves out the penalty of a prox, which is in the optimizer's state.
+        grad_norm: The gradient's Euclidean norm at those steps. With a prox, the last
+            step's subgradient of the penalty is added first, so it falls to zero.
         diverged: Whether a recorded loss or norm or a final parameter is not finite,
             the model state holds a NaN, or the loss ended more than
             ``1e6 * max(1, abs(loss[0]))`` above its start. An optimizer such as
             ``optax.apply_if_finite`` can skip a minibatch whose gradient is not finite,
             and its record then does not count. No step follows the last record, so that
-            one is excused only under ``optax.apply_if_finite`` itself.
+            one is excused only under ``optax.apply_if_finite`` itself. With a prox, a
+            rise of the loss does not count. With `auto_agghb`, only the last record
+            counts.
         records: What ``record`` returned at those steps, stacked. With no ``record``,
             it is the loss's aux, or None.
     """
@@ -81,10 +87,11 @@ class Trajectory(NamedTuple):
         left, this raises ValueError, or returns -1 inside ``jax.jit``.
 
         Args:
-            score: One number for each run. By default the final loss.
+            score: One number for each run. By default the final loss, plus the penalty
+                if the optimizer has a prox.
         """
         self._require_sweep()
-        scores = jnp.asarray(self.loss[:, -1] if score is None else score)
+        scores = jnp.asarray(self._final_objective() if score is None else score)
         if scores.shape != self.diverged.shape:
             raise ValueError(
                 f"score must have one number for each of the {len(self.diverged)} "
@@ -102,6 +109,11 @@ class Trajectory(NamedTuple):
         A sweep's ``steps`` stay as planned, even if a tolerance stopped this run.
         """
         self._require_sweep()
+        if not is_traced(index) and np.size(index) != 1:
+            raise TypeError(
+                f"index must be one integer, got {index!r}. For several runs, write "
+                "[result.select(i) for i in indices]"
+            )
         runs = len(self.diverged)
         if not is_traced(index) and not -runs <= index < runs:  # JAX would clamp it.
             raise IndexError(f"index {index} is out of range for {runs} runs")
@@ -110,6 +122,19 @@ class Trajectory(NamedTuple):
         if steps.ndim == 2:  # A sweep's runs share their steps, but vmap's do not.
             steps = steps[index]
         return Trajectory(steps=steps, **jax.tree.map(lambda x: x[index], per_run))
+
+    def _final_objective(self) -> jax.Array:
+        objective = self.loss[:, -1]
+        for state in states.with_prox(self.state):
+            if state.penalty is None:
+                raise ValueError(
+                    "best_index needs a score, since the loss leaves out the penalty "
+                    "of your prox. Pass loss + penalty for each run, or give the prox "
+                    "an attribute penalty(params)"
+                )
+            dtype = working_dtype(objective, state.penalty)
+            objective = cast(objective, dtype) + cast(state.penalty, dtype)
+        return objective
 
     def _require_sweep(self) -> None:
         if self.diverged.ndim != 1:

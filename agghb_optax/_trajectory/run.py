@@ -1,4 +1,4 @@
-"""One optimization run."""
+"""One optimization run, and the launch that it shares with a sweep."""
 
 from collections.abc import Iterator
 
@@ -6,13 +6,20 @@ import chex
 import jax
 import optax
 
-from agghb_optax._trajectory import arguments
-from agghb_optax._trajectory.driver import CallbackFn
-from agghb_optax._trajectory.launch import launch
-from agghb_optax._trajectory.plan import LossFn, RecordFn
-from agghb_optax._trajectory.progress import ProgressFn
+from agghb_optax._checks import is_traced
+from agghb_optax._trajectory import arguments, devices, loop, tracing
+from agghb_optax._trajectory.batches import Stream
+from agghb_optax._trajectory.driver import Driver
+from agghb_optax._trajectory.plan import (
+    CallbackFn,
+    Inputs,
+    LossFn,
+    Plan,
+    ProgressFn,
+    RecordFn,
+    TrainState,
+)
 from agghb_optax._trajectory.result import Trajectory
-from agghb_optax._trajectory.values import TrainState
 from agghb_optax._types import Scalar
 
 
@@ -37,11 +44,11 @@ def run(
 ) -> Trajectory:
     """Minimises ``loss`` for ``num_steps`` steps, in a compiled loop.
 
-    It evaluates one gradient a step, and one more for the last record. The run is
-    pieces of ``lax.scan``, at most 100 steps long. Under ``jit``, ``vmap`` or ``grad``
-    one scan takes the whole run. Any other call is *plain*. It returns to Python after
-    each piece, so Ctrl-C stops it. Memory grows with the number of records, and under
-    ``grad`` with the number of steps.
+    It evaluates one gradient a step, and at most one more for each record. Under
+    ``jit``, ``vmap`` or ``grad``, one program of ``lax.scan`` takes the whole run. Any
+    other call is *plain*. It returns to Python after each *piece* of at most 100 steps,
+    so Ctrl-C stops it. Memory grows with the number of records, and under ``grad`` with
+    the number of steps.
 
     The loss gets and returns each part in brackets only if its argument is given::
 
@@ -49,8 +56,9 @@ def run(
             params, *args[, key=...][, batch=...][, model_state=...]
         )
 
-    Each call traces the functions, so it sees what they read now. It compiles nothing
-    if it finds a program that it has compiled before, whatever the data.
+    Each call traces the functions at its start, and does not see what changes in them
+    later. A plain call reuses a loop that was compiled before, whatever the data,
+    ``num_steps`` and ``start_step``.
 
     Args:
         loss: The function above. Its value is a real scalar.
@@ -78,17 +86,20 @@ def run(
         record_every: The steps between two records. The first and the last step are
             always recorded.
         record: ``record(params, state, *args)``, any pytree, evaluated at each record.
+            Unless it has side effects, the last few steps may evaluate it in vain.
         state: An optimizer state to continue from, in place of ``optimizer.init``. A
             `RunState` also takes the place of ``model_state``.
         start_step: The number of the first step, for ``steps`` and for ``key``. To
             continue a run, pass its ``params``, ``state`` and ``steps[-1]``, and the
             same ``key``. Pass only the batches that are still to come.
         progress: ``progress(done, total)``, called on the host with a count of steps,
-            up to 100 times. An exception from it ends the run. Under ``jit``, ``vmap``
-            or ``grad`` it is a ``jax.debug.callback``, which needs the CPU backend.
+            between pieces and up to 100 times. An exception from it ends the run. Under
+            ``jit``, ``vmap`` or ``grad`` it is a ``jax.debug.callback``, which needs
+            the CPU backend.
         tolerance: If given, the run stops at its first record whose ``grad_norm`` is
             at most this, or that has diverged. The result's ``params`` and ``state``
-            are that record's, and later records repeat it, in ``steps`` too.
+            are that record's, and later records repeat it, in ``steps`` too. An
+            optimizer with a prox takes at least one step.
         callback: In a plain call, ``callback(snapshot)`` is called on the host with a
             `Snapshot` of each record. If it returns true, the run stops there, as under
             ``tolerance``. Several processes must all return the same.
@@ -99,7 +110,9 @@ def run(
     Raises:
         ValueError: If an iterator ends early, or yields a batch unlike its first. The
             steps before that are taken. If there are any, their result is the error's
-            attribute ``trajectory``. An error from the iterator itself gets it too.
+            attribute ``trajectory``. An error from the iterator itself, ``callback`` or
+            ``progress`` gets it too, and so does Ctrl-C. On several processes, only
+            the iterator's errors do.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -123,6 +136,7 @@ def run(
     arguments.check_params(params)
     rows, iterator = arguments.split_batches(batches)
     inputs = arguments.make_inputs(
+        plan,
         hyperparams=None,
         args=arguments.check_args(args),
         key=key,
@@ -130,5 +144,50 @@ def run(
         start_step=start_step,
         tolerance=tolerance,
     )
-    start = TrainState.from_arguments(params, state, model_state)
-    return launch(plan, start, inputs, iterator, progress, callback)
+    given = TrainState.from_arguments(params, state, model_state)
+    return launch(plan, given, inputs, iterator, progress, callback)
+
+
+def launch(
+    plan: Plan,
+    given: TrainState,
+    inputs: Inputs,
+    iterator: Iterator[chex.ArrayTree] | None,
+    progress: ProgressFn | None,
+    callback: CallbackFn | None,
+) -> Trajectory:
+    """Traces the step, and then takes all steps, from Python or in one program."""
+    is_transformed = devices.is_inside_jit() or is_traced((given, inputs))
+    if is_transformed:  # This comes before the iterator is touched.
+        _refuse_host_arguments(iterator, callback)
+    stream = None
+    if iterator is not None:
+        stream = Stream(iterator, plan.num_steps)
+        inputs = inputs._replace(batches=stream.rows(first=0, count=1))
+
+    traced = tracing.trace(plan, given, inputs)
+
+    # Each transfer from the host is explicit, as jax.transfer_guard demands. But a few
+    # small values, such as a row's number, are put on the default device. JAX must be
+    # free to copy them to wherever the run is.
+    with jax.transfer_guard_device_to_device("allow"):
+        # A tracer that the functions close over shows only in their trace.
+        if is_transformed or is_traced((traced.init, traced.functions)):
+            _refuse_host_arguments(iterator, callback)
+            return loop.scan_whole_call(plan, traced, given, inputs, progress)
+        return Driver(plan, traced, given, inputs, stream, progress, callback).run()
+
+
+def _refuse_host_arguments(iterator: object, callback: object) -> None:
+    if iterator is not None:
+        raise ValueError(
+            "batches must not be an iterator under jit, vmap or grad, since only "
+            "Python can read one. Pass arrays with a row for each step, or make a "
+            "plain call, which compiles its loop by itself"
+        )
+    if callback is not None:
+        raise ValueError(
+            "callback must be None under jit, vmap or grad, since only Python can call "
+            "it. Use record to keep values and tolerance to stop, or make a plain "
+            "call, which compiles its loop by itself"
+        )

@@ -1,28 +1,43 @@
 """Many runs at once: vectorised, in groups, and over devices."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+import math
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from agghb_optax._checks import check_count
-from agghb_optax._trajectory import arguments, groups, run_axes
-from agghb_optax._trajectory.launch import launch
+from agghb_optax._trajectory import arguments
+from agghb_optax._trajectory.devices import unshard_first_axis
 from agghb_optax._trajectory.plan import (
     DEVICE_AXIS,
     SHARED,
+    Inputs,
     LossFn,
     MakeOptimizer,
+    PerRunMask,
+    ProgressFn,
     RecordFn,
+    TrainState,
 )
-from agghb_optax._trajectory.progress import ProgressFn
-from agghb_optax._trajectory.result import Trajectory
-from agghb_optax._trajectory.values import Batches, Inputs, TrainState
+from agghb_optax._trajectory.result import RunState, Trajectory
+from agghb_optax._trajectory.run import launch
 from agghb_optax._types import Scalar
+
+# For each argument's name, what jax.vmap takes as that argument's in_axes.
+InAxes: TypeAlias = Mapping[str, Any]
+
+_SHARED_STATE_HINT = (
+    "If a state is given, it and params have a run axis by default. To start all runs "
+    "from one state, pass in_axes={'params': None, 'state': None}"
+)
 
 
 def sweep(
@@ -45,7 +60,7 @@ def sweep(
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     tolerance: Scalar | None = None,
-    in_axes: run_axes.InAxes | None = None,
+    in_axes: InAxes | None = None,
 ) -> Trajectory:
     """Does one `run` for each slice of ``hyperparams``, vectorised.
 
@@ -61,12 +76,14 @@ def sweep(
             that sweep's too: both have the run axis. To start all runs from one state,
             pass ``in_axes={"params": None, "state": None}``.
         progress: As in `run`, but the steps of all groups count, so ``total`` is
-            ``num_steps`` times the number of groups.
-        batch_size: The most runs that a device advances at once, as one group.
-            This caps the working memory, though all results are kept anyway. By default
-            there is one group. It has nothing to do with ``batches``.
+            ``num_steps`` times the number of groups. Each group may add 100 calls.
+        batch_size: The most runs that a device advances at once. The runs that all
+            devices advance together are a *group*, and by default there is one. This
+            caps the working memory, though all results are kept anyway. It has nothing
+            to do with ``batches``.
         devices: The devices to spread the runs over, such as ``jax.devices()``. Their
-            number need not divide the number of runs. Give them only outside
+            number need not divide the number of runs. Each gets only its own runs'
+            arrays, and a copy of the shared ones. Give them only outside
             ``jax.set_mesh``. Inside it, runs that are sharded on an explicit mesh are
             replicated.
         tolerance: As in `run`. Each run stops by itself, and a group ends once all of
@@ -103,7 +120,7 @@ def sweep(
     mesh = None if devices is None else _make_mesh(devices)
 
     rows, iterator = arguments.split_batches(batches)
-    arrays, masks, num_runs = run_axes.resolve(
+    arrays, masks, num_runs = _resolve(
         in_axes,
         {
             "hyperparams": hyperparams,
@@ -116,6 +133,7 @@ def sweep(
         },
     )
     inputs = arguments.make_inputs(
+        plan,
         hyperparams=arrays["hyperparams"],
         args=arrays["args"],
         key=arrays["key"],
@@ -129,23 +147,33 @@ def sweep(
         hyperparams=masks["hyperparams"],
         args=masks["args"],
         key=masks["key"],
-        batches=SHARED if rows is None else Batches(masks["batches"], SHARED),  # type: ignore[arg-type]
+        batches=SHARED if rows is None else masks["batches"],
         start_step=SHARED,
+        record_every=SHARED,
         tolerance=SHARED,
     )
-    start, start_mask = (
+    given, start_mask = (
         TrainState.from_arguments(tree["params"], tree["state"], tree["model_state"])
         for tree in (arrays, masks)
     )
+    groups = _divide(num_runs, batch_size, 1 if mesh is None else mesh.size)
     plan = dataclasses.replace(
-        plan, is_sweep=True, start_mask=start_mask, inputs_mask=inputs_mask, mesh=mesh
+        plan, groups=groups, start_mask=start_mask, inputs_mask=inputs_mask, mesh=mesh
     )
+    return launch(plan, given, inputs, iterator, progress, callback=None)
 
-    if mesh is not None:
-        replicated = NamedSharding(mesh, PartitionSpec())
-        start, inputs = jax.device_put((start, inputs), replicated)
-    run_groups = groups.divide(num_runs, batch_size, 1 if mesh is None else mesh.size)
-    return launch(plan, start, inputs, iterator, progress, groups=run_groups)
+
+def _divide(num_runs: int, batch_size: int | None, num_devices: int) -> np.ndarray:
+    """Returns the fewest groups that give no device more than ``batch_size`` runs.
+
+    They have equal sizes, so that one program serves them all.
+    """
+    num_groups = 1
+    if batch_size is not None:
+        num_groups = math.ceil(num_runs / (num_devices * batch_size))
+    runs_per_group = num_devices * math.ceil(num_runs / (num_devices * num_groups))
+    run_numbers = np.minimum(np.arange(num_groups * runs_per_group), num_runs - 1)
+    return run_numbers.reshape(num_groups, runs_per_group)
 
 
 def _make_mesh(devices: Sequence[jax.Device]) -> Mesh:
@@ -154,3 +182,141 @@ def _make_mesh(devices: Sequence[jax.Device]) -> Mesh:
     if not jax.sharding.get_abstract_mesh().empty:
         raise ValueError("devices must be given outside jax.set_mesh, or left out")
     return Mesh(np.array(devices), (DEVICE_AXIS,))
+
+
+# in_axes: which arrays differ between the runs, and along which axis
+
+
+class _Resolved(NamedTuple):
+    """A sweep's arguments by name, each array with its run axis first if it has one."""
+
+    arrays: dict[str, chex.ArrayTree]
+    masks: dict[str, PerRunMask]
+    num_runs: int
+
+
+def _resolve(in_axes: InAxes | None, arguments: dict[str, chex.ArrayTree]) -> _Resolved:
+    """Applies ``in_axes`` to the arguments that it may name."""
+    all_axes = _default_axes(arguments) | _check_names(in_axes, arguments)
+    arrays = {}
+    masks = {}
+    runs_by_name = {}
+    for name, tree in arguments.items():
+        leaves, structure = jax.tree.flatten(tree)
+        axes = _axis_of_each_leaf(name, all_axes.get(name), tree)
+        mapped = [
+            (x, axis) for x, axis in zip(leaves, axes, strict=True) if axis is not None
+        ]
+        if mapped:
+            runs_by_name[name] = _count_runs(name, mapped)
+        arrays[name] = jax.tree.unflatten(structure, map(_put_runs_first, leaves, axes))
+        masks[name] = _mask(all_axes.get(name), tree)
+    return _Resolved(arrays, masks, _common_count(runs_by_name))
+
+
+def _default_axes(arguments: dict[str, chex.ArrayTree]) -> dict[str, int]:
+    if arguments["state"] is None:
+        return {"hyperparams": 0}
+    return {"hyperparams": 0, "params": 0, "state": 0}  # It continues an earlier sweep.
+
+
+def _check_names(
+    in_axes: InAxes | None, arguments: dict[str, chex.ArrayTree]
+) -> dict[str, Any]:
+    if in_axes is None:
+        return {}
+    if not isinstance(in_axes, Mapping) or not set(in_axes) <= set(arguments):
+        raise ValueError(
+            "in_axes must be a dict such as {'params': 0, 'args': (None, 0)}, with "
+            f"keys among {', '.join(arguments)}, got {in_axes!r}"
+        )
+    for name, axes in in_axes.items():
+        if arguments[name] is None and axes is not None:
+            hint = ". The runs always share an iterator" if name == "batches" else ""
+            raise ValueError(
+                f"in_axes must not give {name} an axis unless it holds arrays{hint}"
+            )
+    checked = dict(in_axes)
+    if isinstance(checked.get("args"), list):  # args itself may be a list.
+        checked["args"] = tuple(checked["args"])
+    return checked
+
+
+def _axis_of_each_leaf(
+    name: str, axes: object, tree: chex.ArrayTree
+) -> list[int | None]:
+    """Spreads a prefix of a tree's axes over its leaves."""
+    axis_of_leaf: list[int | None] = []
+
+    def add_subtree(axis: int | None, subtree: chex.ArrayTree) -> None:
+        if isinstance(axis, bool):
+            raise TypeError("write 0 for a first axis over the runs, and None for none")
+        axis = None if axis is None else operator.index(axis)
+        axis_of_leaf.extend([axis] * len(jax.tree.leaves(subtree)))
+
+    try:
+        jax.tree.map(add_subtree, axes, tree, is_leaf=_is_none)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"in_axes must give {name} an integer or None, or a tree of those that is "
+            f"like {name}, got {axes!r}: {error}"
+        ) from None
+    return axis_of_leaf
+
+
+def _mask(axes: object, tree: chex.ArrayTree) -> PerRunMask:
+    """Goes no deeper than ``axes``: for ``vmap``, a sparse matrix is one leaf."""
+    if isinstance(tree, RunState) and not isinstance(axes, RunState):
+        axes = RunState(axes, axes)  # Its two parts are passed on separately.
+    return jax.tree.map(lambda axis: axis is not None, axes, is_leaf=_is_none)
+
+
+def _is_none(node: object) -> bool:
+    return node is None
+
+
+def _count_runs(name: str, mapped: list[tuple[jax.typing.ArrayLike, int]]) -> int:
+    """Returns the length of the run axis, which all of these arrays must share."""
+
+    def length(array: jax.typing.ArrayLike, axis: int) -> int:
+        shape = np.shape(array)
+        return shape[axis] if -len(shape) <= axis < len(shape) else 0
+
+    lengths = {length(array, axis) for array, axis in mapped}
+    if len(lengths) != 1 or 0 in lengths:
+        shapes = [np.shape(array) for array, _ in mapped]
+        axes = sorted({axis for _, axis in mapped})
+        hint = "A list of numbers is a pytree: pass jnp.array(it)"
+        if name in ("params", "state"):
+            hint = _SHARED_STATE_HINT
+        raise ValueError(
+            f"{name} must be arrays with one non-empty run axis in common, got shapes "
+            f"{shapes} for axis {' or '.join(map(str, axes))}. {hint}"
+        )
+    return lengths.pop()
+
+
+def _common_count(runs_by_name: dict[str, int]) -> int:
+    if not runs_by_name:
+        raise ValueError(
+            "hyperparams must hold an array with an axis over the runs, unless in_axes "
+            "gives another argument one"
+        )
+    (first_name, num_runs), *others = runs_by_name.items()
+    for name, count in others:
+        if count != num_runs:
+            raise ValueError(
+                f"the arrays of {name} hold {count} runs but {first_name} holds "
+                f"{num_runs}. {_SHARED_STATE_HINT}"
+            )
+    return num_runs
+
+
+def _put_runs_first(array: jax.Array, axis: int | None) -> jax.Array:
+    if axis is None:
+        return array
+    if axis != 0:
+        # A NumPy array stays on the host, until it is known where each run goes.
+        moveaxis = np.moveaxis if isinstance(array, np.ndarray) else jnp.moveaxis
+        array = moveaxis(array, axis, 0)
+    return unshard_first_axis(array)

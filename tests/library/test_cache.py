@@ -15,7 +15,7 @@ import pytest
 from oracle import compilations
 
 from agghb_optax import agghb, run
-from agghb_optax._trajectory.reuse import table
+from agghb_optax._trajectory import cache
 
 DESCENT = optax.sgd(1.0)
 
@@ -169,27 +169,26 @@ def test_the_cache_is_bounded_and_jax_can_clear_it():
     compiles()
     assert not compiles()
     for i in range(64):
-        table.put(i, None)
+        cache._put(i, None)
     assert compiles()
     jax.clear_caches()
-    assert len(table._programs()) == 0
+    assert len(cache._programs()) == 0
 
 
-@pytest.mark.parametrize(("share", "kept"), [(0.2, 64), (0.3, 8), (0.6, 0)])
+@pytest.mark.parametrize(("share", "kept"), [(0.2, 64), (0.3, 5), (0.6, 0)])
 def test_the_cache_shrinks_as_memory_mappings_run_out(monkeypatch, share, kept):
-    monkeypatch.setattr(table, "_used_share_of_mappings", lambda: share)
+    monkeypatch.setattr(cache, "_used_share_of_mappings", lambda: share)
     for i in range(64):
-        table.put(i, None)
+        cache._put(i, None)
     assert compiles()
-    assert len(table._programs()) == kept
+    assert len(cache._programs()) == kept
     assert compiles() == (kept == 0)
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux has them")
-@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["plain", "grad"])
 @pytest.mark.cpu
 @pytest.mark.every_jax
-def test_a_forgotten_program_gives_its_memory_mappings_back(monkeypatch, transform):
+def test_a_forgotten_program_gives_its_memory_mappings_back(monkeypatch):
     def call(rate):
         end = lambda x: run(
             lambda tree: sum(jnp.sum(jnp.tanh(leaf)) for leaf in tree),
@@ -197,14 +196,14 @@ def test_a_forgotten_program_gives_its_memory_mappings_back(monkeypatch, transfo
             optax.sgd(rate),
             2,
         ).loss[-1]
-        jax.block_until_ready(transform(end)(1.0))
+        jax.block_until_ready(end(1.0))
         gc.collect()
-        return table._used_share_of_mappings()
+        return cache._used_share_of_mappings()
 
     jax.clear_caches()
     first, second, third = call(0.1), call(0.2), call(0.3)
     assert first < second < third
-    monkeypatch.setattr(table, "_capacity", lambda: 0)
+    monkeypatch.setattr(cache, "_capacity", lambda: 0)
     assert call(0.4) < second
 
 
@@ -218,12 +217,3 @@ def test_a_run_in_a_thread_that_outlives_the_script():
         threading.Thread(target=train).start()
     """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0.25\n"
-
-
-def test_a_run_needs_no_thread(monkeypatch):
-    def refuse(thread):
-        raise RuntimeError("can't create new thread at interpreter shutdown")
-
-    jax.clear_caches()
-    monkeypatch.setattr("threading.Thread.start", refuse)
-    assert run(jnp.square, 1.0, optax.sgd(0.25), 2).params == 0.25

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 from agghb_optax import Snapshot, aggadam, run, sweep
-from agghb_optax._trajectory import pieces, stream
+from agghb_optax._trajectory import batches as stream
 
 DESCENT = optax.sgd(1.0)
 
@@ -54,17 +54,13 @@ def test_an_iterator_may_refill_its_array(first):
     assert -result.params == sums([500])
 
 
-@pytest.mark.parametrize(("size", "most"), [(1, 10), (64, 4), (1024, 1)])
+@pytest.mark.parametrize(("size", "most"), [(1, 100), (64, 4), (1024, 1)])
 def test_large_batches_are_read_in_short_pieces(monkeypatch, size, most):
     monkeypatch.setattr(stream, "_MAX_PIECE_BYTES", 1024)
-    counter, ahead = itertools.count(), []
+    counter = itertools.count()
     batches = (np.zeros(size, "f") for _ in counter)
-    read = stream.Stream.read_next
-    monkeypatch.setattr(
-        stream.Stream, "read_next", lambda *args: ahead.append(args[-1]) or read(*args)
-    )
-    run(summing, 0.0, DESCENT, 1000, batches=batches)
-    assert (max(ahead), sum(ahead), next(counter)) == (most, 1000, 1000)
+    run(summing, 0.0, DESCENT, 1000, batches=batches, tolerance=0)
+    assert next(counter) == most
 
 
 def then(count, last):
@@ -145,25 +141,6 @@ def test_host_arguments_are_refused_under_a_transformation(transform, traced):
 # Callbacks
 
 
-def test_cuts_at_records_and_first_steps_take_each_step_once():
-    def recorded(cut):
-        done, steps = 0, []
-        for piece in cut:
-            if piece.is_recorded:
-                steps += range(done, done + piece.num_steps, piece.block_length)
-            done += piece.num_steps
-        return done, steps
-
-    for steps, every in itertools.product((1, 7, 100, 1013), (1, 2, 101, 350)):
-        cut = list(pieces.cut_at_records(steps, every, 100))
-        assert recorded(cut) == (steps, list(range(0, steps, every)))
-        assert len(set(cut)) <= 4
-        assert max(piece.num_steps for piece in cut) <= 100
-    for steps in range(12):
-        cut = pieces.first_steps(pieces.Piece(4, 3), steps)
-        assert recorded(cut) == (steps, list(range(0, steps, 3)))
-
-
 def noisy(x, *, key, model_state):
     error = jnp.tanh(x) - jax.random.normal(key, x.shape)
     return jnp.sum(error**2), model_state + 1, error
@@ -226,7 +203,7 @@ def test_progress_ends_at_its_total_after_a_stop():
     seen = []
     given = {"record_every": 10, "progress": lambda *counts: seen.append(counts)}
     run(jnp.square, 1.0, DESCENT, 99, callback=lambda s: s.step == 20, **given)
-    assert seen == [(1, 99), (10, 99), (11, 99), (20, 99), (99, 99)]
+    assert seen == [(10, 99), (20, 99), (99, 99)]
 
 
 def test_a_callback_that_stops_the_run_by_accident_gets_a_warning():

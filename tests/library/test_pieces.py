@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracle import compilations, programs
+from oracle import programs
 
 from agghb_optax import agghb, run, sweep
 from agghb_optax._trajectory import pieces
@@ -17,26 +17,54 @@ from agghb_optax._trajectory import pieces
 DESCENT = optax.sgd(1.0)
 
 
-def test_every_cut_takes_each_step_once_and_records_the_right_ones():
-    sizes = (1, 2, 7, 99, 100, 101, 997, 1000, 10_007, 30_000)
-    for steps, every, longest in itertools.product(sizes, sizes, (3, 100, 10**6)):
-        cut = list(pieces.cut(steps, min(every, steps), longest))
-        done, recorded = 0, []
-        for blocks, length, is_recorded in cut:
-            assert 0 < blocks * length <= longest
-            recorded += range(done, done + blocks * length * is_recorded, length)
-            done += blocks * length
-        assert (done, recorded) == (steps, list(range(0, steps, every)))
-        assert len(set(cut)) <= 3
+def recorded_steps(cut):
+    """The number of steps that these pieces take, and the steps that they record."""
+    done, recorded = 0, []
+    for piece in cut:
+        if piece.makes_records:
+            interval = piece.num_steps // piece.repeats
+            recorded += [done + i * interval for i in range(piece.repeats)]
+        done += piece.num_steps
+    return done, recorded
+
+
+ALL_COSTS = [
+    pieces.Costs(1, 1, 1, 1, *x) for x in itertools.product((False, True), repeat=3)
+]
+
+
+@pytest.mark.parametrize("every", [1, 2, 7, 24, 25, 99, 100, 101, 997, 1000])
+def test_every_cut_takes_each_step_once_and_records_the_right_ones(every):
+    cases = itertools.product((1, 3, 41, 100), ALL_COSTS, (False, True))
+    for longest, costs, has_callback in cases:
+        pattern = pieces.choose_pattern(every, longest, costs, has_callback)
+        kinds = set()
+        for steps in (0, 1, 7, 100, 101, 1013):
+            cut = list(pieces.cut(steps, every, pattern))
+            done, recorded = recorded_steps(cut)
+            if not costs.record_has_effects:  # A record that is not due is dropped.
+                recorded = [step for step in recorded if step % every == 0]
+            assert (done, recorded) == (steps, list(range(0, steps, every)))
+            kinds |= set(cut)
+        assert max(piece.num_steps for piece in kinds) <= longest
+        assert len(kinds - {pieces.RECORD_ONLY}) <= 2
+        assert not (costs.loss_has_effects and pieces.RECORD_ONLY in kinds)
+
+
+@pytest.mark.parametrize("costs", ALL_COSTS)
+def test_so_does_every_cut_for_one_program(costs):
+    for steps, every in itertools.product((0, 1, 7, 100, 1013), (1, 2, 25, 5000)):
+        cut = pieces.cut_for_one_program(steps, every, costs)
+        assert recorded_steps(cut) == (steps, [*range(0, steps, every), steps])
 
 
 @pytest.mark.parametrize(("steps", "every"), [(997, 1), (1009, 3), (1013, 401)])
 @pytest.mark.cpu
 def test_primes_take_few_programs_of_known_trip_counts(steps, every):
-    with programs() as found, compilations() as compiled:
+    with programs() as found:
         result = sweep(jnp.sum, 0.0, optax.sgd, np.ones(2), steps, record_every=every)
     np.testing.assert_array_equal(-result.loss[1], [*range(0, steps, every), steps])
-    assert len(compiled) <= len(found) <= 5
+    assert len(found) <= 3
     compile_all = lambda found: "".join(
         jax.jit(f).lower(*args).compile().as_text() for f, args in found
     )
@@ -100,6 +128,7 @@ def test_no_step_touches_the_log():
     )
     loops = [str(e) for e in call.params["jaxpr"].eqns if e.primitive.name == "scan"]
     assert loops
+    assert "1235] = " in str(call)
     assert not any("1235] = " in x for x in loops)
 
 
@@ -111,7 +140,7 @@ def test_under_disable_jit_the_loss_sees_numbers():
             loss, 1.0, optax.sgd(0.25), 300, tolerance=0.3, record=lambda x, _: float(x)
         )
         runs = sweep(jnp.square, 1.0, optax.sgd, np.array([0.25, 0.5]), 2)
-    assert seen == [True, True, False, False, False]
+    assert seen == [True, True, False, False]
     np.testing.assert_array_equal(result.records[:5], [1, 0.5, 0.25, 0.125, 0.125])
     np.testing.assert_array_equal(runs.loss, [[1, 0.25, 0.0625], [1, 0, 0]])
 

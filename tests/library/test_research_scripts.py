@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracle import NumpyAggHB, compilations
+from oracle import compilations
 
 from agghb_optax import RunState, agghb, run, sweep
+from benchmarks.reference import NumpyAggHB
 
 pytestmark = pytest.mark.usefixtures("x64")
 BETAS = (0.0, 0.5)

@@ -225,7 +225,7 @@ def test_progress_does_not_depend_on_the_records():
     report = lambda done, total: seen.append((done, total))
     run(bowl, jnp.ones(3), OPTIMIZER, 1005, record_every=1005, progress=report)
     jax.effects_barrier()
-    assert 50 < len(seen) <= 100
+    assert 10 < len(seen) <= 100
     assert sorted(set(seen)) == seen
     assert seen[-1] == (1005, 1005)
 

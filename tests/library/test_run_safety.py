@@ -18,7 +18,7 @@ from flax import nnx
 from oracle import compilations, numpy_iterates
 
 from agghb_optax import agghb, run, sweep
-from agghb_optax._trajectory import driver
+from agghb_optax._trajectory import pieces
 
 pytestmark = pytest.mark.usefixtures("lenient")
 OPTIMIZER, DESCENT = agghb(0.1), optax.sgd(1.0)
@@ -102,7 +102,7 @@ def test_a_dropped_loss_frees_its_data(bound, many):
     assert data() is None
 
 
-def test_another_record_every_compiles_again():
+def test_another_record_every_is_followed():
     for every, steps in ((2, [0, 2, 4]), (3, [0, 3, 4])):
         result = run(jnp.sum, 0.0, DESCENT, 4, record_every=every)
         np.testing.assert_array_equal(-result.loss, steps)
@@ -124,7 +124,7 @@ def test_results_repeat_and_depend_on_the_pieces_only_by_rounding(monkeypatch, e
     call = lambda x: run(loss, x, OPTIMIZER, 1500, **options)
     whole = call(jnp.ones(3))
     chex.assert_trees_all_equal(call(jnp.ones(3)), whole, strict=True)
-    monkeypatch.setattr(driver, "_MAX_QUEUED_STEPS", 1)
+    monkeypatch.setattr(pieces, "_MAX_PIECE_STEPS", 1)
     chex.assert_trees_all_close(call(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
     chex.assert_trees_all_close(jax.jit(call)(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
 

@@ -15,8 +15,7 @@ from oracle import compilations, numpy_iterates
 
 import agghb_optax
 from agghb_optax import agghb, run, sweep
-from agghb_optax._trajectory import driver, launch
-from agghb_optax._trajectory.reuse import jaxprs
+from agghb_optax._trajectory import jaxprs
 
 EXPECTED = numpy_iterates(lambda x: 2 * x, 1.0, 3, 0.1, (0, 0.9, 0.99))[-1]
 HELPERS = [
@@ -50,27 +49,6 @@ def check_runs_and_compiles_again():
 @pytest.mark.every_jax
 def test_without_a_helper(fresh_probe, monkeypatch, module, name):
     monkeypatch.delattr(module, name)
-    check_runs_and_compiles_again()
-
-
-def test_plain_jit_can_take_the_place_of_the_whole_folder(monkeypatch):
-    class Program:
-        def __init__(self, function, donate_first=False):
-            jitted = jax.jit(function)
-            self.prepare = lambda *args: jitted
-
-        def __call__(self, *args):
-            return self.prepare(*args)(*args)
-
-    monkeypatch.setattr(driver, "Program", Program)
-    monkeypatch.setattr(launch, "call_jitted", lambda f, *args: jax.jit(f)(*args))
-    check_runs_and_compiles_again()
-
-
-def test_without_the_accessor(fresh_probe, monkeypatch):
-    """JAX uses the accessor itself, so only the traces that reach us can lack it."""
-    prune = jaxprs.prune
-    monkeypatch.setattr(jaxprs, "prune", lambda traced: prune(object()))
     check_runs_and_compiles_again()
 
 

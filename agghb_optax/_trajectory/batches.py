@@ -1,0 +1,201 @@
+"""The batches of a piece, from arrays with a row for each step or from an iterator."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import keystr
+
+from agghb_optax._trajectory.devices import wait_on_cpus
+from agghb_optax._trajectory.plan import Inputs, Plan
+from agghb_optax._types import Array
+
+# The most data that one piece gets, unless a single batch is larger.
+_MAX_PIECE_BYTES = 2**24
+
+# The CPU backend takes a NumPy array without a copy if it starts at a multiple of this.
+_ALIGNMENT = 64
+
+
+def at_row(plan: Plan, inputs: Inputs, row: jax.Array) -> Inputs:
+    """Returns the inputs with the batch in this row, in place of all rows."""
+
+    def index(rows: jax.Array, axis: int) -> jax.Array:
+        return jax.lax.dynamic_index_in_dim(
+            rows, row, axis, keepdims=False, allow_negative_indices=False
+        )
+
+    return inputs._replace(batches=_map_rows(plan, index, inputs.batches))
+
+
+def take_rows(plan: Plan, inputs: Inputs, first: jax.Array, count: int) -> Inputs:
+    """Returns the inputs with only these rows, so no program depends on their total."""
+    if inputs.batches is None:
+        return inputs
+    arrays, structure = jax.tree.flatten(inputs.batches)
+    axes = jax.tree.leaves(_map_rows(plan, lambda _, axis: axis, inputs.batches))
+    rows = [wait_on_cpus(x) for x in _slice(arrays, first, count, tuple(axes))]
+    return inputs._replace(batches=jax.tree.unflatten(structure, rows))
+
+
+@functools.partial(jax.jit, static_argnames=("count", "axes"))
+def _slice(
+    arrays: list[jax.Array], first: jax.Array, count: int, axes: tuple[int, ...]
+) -> list[jax.Array]:
+    return [
+        jax.lax.dynamic_slice_in_dim(
+            x, first, count, axis, allow_negative_indices=False
+        )
+        for x, axis in zip(arrays, axes, strict=True)
+    ]
+
+
+def max_piece_steps(plan: Plan, rows: chex.ArrayTree) -> int:
+    """Returns how many of these batches one piece may get."""
+    sizes = _map_rows(plan, lambda x, axis: x.nbytes // x.shape[axis], rows)
+    batch_bytes = sum(jax.tree.leaves(sizes))
+    return max(1, _MAX_PIECE_BYTES // max(1, batch_bytes))
+
+
+def _map_rows(
+    plan: Plan, function: Callable[[jax.Array, int], Any], rows: chex.ArrayTree
+) -> chex.ArrayTree:
+    """Calls ``function(array, axis)`` on each array, with its axis over the steps."""
+    if rows is None:
+        return None
+    mask = jax.tree.broadcast(plan.batches_mask, rows)
+    return jax.tree.map(lambda x, is_per_run: function(x, int(is_per_run)), rows, mask)
+
+
+class Stream:
+    """The user's iterator, whose batches must all be like its first.
+
+    Attributes:
+        error: Why no further batch can be read, or None.
+    """
+
+    def __init__(self, iterator: Iterator[chex.ArrayTree], num_steps: int) -> None:
+        """Reads the first batch. An error there is raised, as no step can be taken."""
+        if num_steps == 0:
+            raise ValueError(
+                "num_steps must be at least 1 if batches is an iterator, because the "
+                "only record would have no batch"
+            )
+        self.error: Exception | None = None
+        self._iterator = iterator
+        self._num_steps = num_steps
+        self._num_read = 0
+
+        leaves_with_paths, structure = jax.tree.flatten_with_path(self._next())
+        self._structure: Any = structure
+        self._names = [f"batch{keystr(path)}" for path, _ in leaves_with_paths]
+        first = list(map(_own_copy, self._names, (x for _, x in leaves_with_paths)))
+        self._types = [(x.shape, x.dtype) for x in first]
+        self._leaves_by_step = {0: first}
+        self._num_read = 1
+
+    def read_until(self, end: int) -> int:
+        """Reads the batches of all steps before ``end``. Returns how far it got."""
+        while self._num_read < end and self.error is None:
+            try:
+                self._leaves_by_step[self._num_read] = self._next_leaves()
+            except Exception as error:
+                self.error = error
+            else:
+                self._num_read += 1
+        return min(end, self._num_read)
+
+    def rows(self, first: int, count: int) -> chex.ArrayTree:
+        """Returns batches that were read, stacked, and forgets those long past."""
+        # A run that ends at this step makes its last record on the batch before it.
+        for step in [step for step in self._leaves_by_step if step < first - 1]:
+            del self._leaves_by_step[step]
+        batches = [self._leaves_by_step[step] for step in range(first, first + count)]
+        columns = zip(*batches, strict=True)
+        return jax.tree.unflatten(self._structure, map(_stack, columns))
+
+    def _next(self) -> chex.ArrayTree:
+        try:
+            return next(self._iterator)
+        except StopIteration:
+            advice = (
+                "Lower num_steps, or chain several epochs, as in "
+                "(batch for _ in range(epochs) for batch in loader)"
+            )
+            if self._num_read == 0:
+                advice = "An earlier call may have used this iterator up"
+            raise ValueError(
+                f"batches ended after {self._num_read} of {self._num_steps} steps. "
+                f"{advice}"
+            ) from None
+
+    def _next_leaves(self) -> list[Array]:
+        """Returns the leaves of the next batch, if it is like the first."""
+        leaves, structure = jax.tree.flatten(self._next())
+        if self._structure != structure:
+            raise self._unlike_error("batch", structure, self._structure)
+        arrays = list(map(_own_copy, self._names, leaves))
+        for name, x, (shape, dtype) in zip(
+            self._names, arrays, self._types, strict=True
+        ):
+            if (x.shape, x.dtype) != (shape, dtype):
+                found = f"{x.dtype} of shape {x.shape}"
+                raise self._unlike_error(name, found, f"{dtype} of shape {shape}")
+        return arrays
+
+    def _unlike_error(self, name: str, found: object, first: object) -> ValueError:
+        return ValueError(
+            f"batches must all be alike, but in item {self._num_read} {name} is "
+            f"{found}, and in the first it is {first}. Drop or pad a shorter batch, "
+            "and give all batches the same dtypes"
+        )
+
+
+def _own_copy(name: str, leaf: object) -> Array:
+    """Returns a finished copy of a leaf, since the iterator may refill its memory."""
+    if isinstance(leaf, jax.Array):  # Even that may share a NumPy array's memory.
+        place = leaf.sharding if leaf.committed else None
+        return jax.device_put(leaf, place, may_alias=False).block_until_ready()
+    if isinstance(leaf, Mapping):
+        raise TypeError(
+            f"batches must be pytrees, but {name} is a {type(leaf).__name__}, which "
+            f"JAX cannot look into. Yield dict({name}) in its place"
+        )
+    # Another library's array is converted. NumPy's own and Python's numbers are checked
+    # as they are, or the conversion would drop a mask or widen a large integer.
+    value = leaf if isinstance(leaf, np.ndarray | int) else np.asarray(leaf)
+    try:
+        dtype = jax.typeof(value).dtype  # This refuses whatever jit refuses.
+    except TypeError:
+        raise TypeError(
+            f"batches must hold only arrays of numbers, but {name} is a "
+            f"{type(leaf).__name__} of {np.asarray(value).dtype}. Convert it or leave "
+            "it out"
+        ) from None
+    except (OverflowError, ValueError) as error:
+        error.add_note(f"That value is {name}, from the iterator in batches")
+        raise
+    return np.array(value, dtype)
+
+
+def _stack(arrays: Sequence[Array]) -> Array:
+    """Stacks NumPy's arrays on the host, and JAX's where they are."""
+    if any(isinstance(x, jax.Array) for x in arrays):
+        return _stack_on_device(arrays)
+    shape = (len(arrays), *arrays[0].shape)
+    dtype = arrays[0].dtype
+    memory = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    rows = np.stack(arrays, out=np.ndarray(shape, dtype, memory, offset))
+    memory.flags.writeable = False  # So it needs no further copy.
+    return rows
+
+
+@jax.jit
+def _stack_on_device(arrays: Sequence[Array]) -> jax.Array:
+    return jnp.stack(arrays)
