@@ -203,6 +203,14 @@ def _theory(parser: _Parser) -> None:
     _add_float32(parser)
 
 
+def _solvers(parser: _Parser) -> None:
+    from experiments.solvers.jobs import NAMES
+
+    _add_out_and_steps(parser, "solvers", steps=5000)
+    _add_choices(parser, "--problem", NAMES, NAMES)
+    _add_data_dir(parser)
+
+
 def _compare(parser: _Parser) -> None:
     from experiments.compare.rounds import ALL_FAMILIES, USUAL_FAMILIES
     from experiments.networks.request import USUAL_STEPS
@@ -276,6 +284,7 @@ _COMMANDS = {
     "logreg": _Command(
         "the paper's comparison on a two-class table or LIBSVM file", _logreg
     ),
+    "solvers": _Command("auto_agghb beside FISTA and L-BFGS, on 21 problems", _solvers),
     "theory": _Command(
         "bounds beside runs, certified rates, and untuned settings", _theory
     ),

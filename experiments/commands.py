@@ -24,6 +24,8 @@ from experiments.published import jobs as published_jobs
 from experiments.published import report as published_report
 from experiments.results import store
 from experiments.results.job import Job, Result
+from experiments.solvers import jobs as solver_jobs
+from experiments.solvers import report as solver_report
 from experiments.studies import first_lineup, network_report
 from experiments.studies import network as network_study
 from experiments.studies import search as search_study
@@ -37,6 +39,7 @@ _RENDERERS: dict[str, Callable[[Path, Sequence[Result]], str]] = {
     "demo": paper_report.render,
     "paper": paper_report.render,
     "logreg": paper_report.render,
+    "solvers": solver_report.render,
     "theory": theory_report.render,
     "compare": compare_report.render,
     "published": published_report.render,
@@ -86,6 +89,12 @@ def logreg(options: argparse.Namespace) -> str:
     ]
     folder = options.out or Path("results", f"logreg-{Path(options.data).name}")
     return _compute_and_report("logreg", jobs, folder)
+
+
+def solvers(options: argparse.Namespace) -> str:
+    names = options.problem or solver_jobs.NAMES
+    jobs = solver_jobs.jobs(names, options.data_dir, options.steps)
+    return _compute_and_report("solvers", jobs, options.out)
 
 
 def theory(options: argparse.Namespace) -> str:

@@ -12,13 +12,13 @@ from experiments.networks import statistics, tuned
 from experiments.networks.tasks import TASKS
 from experiments.networks.tuned import ByTask, Tuned
 from experiments.results.job import Result
+from experiments.results.markdown import table
 from experiments.results.output import (
     Row,
     marked,
     save_csv,
     save_figure,
     save_report,
-    table,
 )
 
 _PROTOCOL = (

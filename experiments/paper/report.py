@@ -10,6 +10,7 @@ from experiments.errors import printable
 from experiments.paper import claims, logreg, rosenbrock, tuning
 from experiments.problems.logistic import PENALTIES
 from experiments.results.job import Result
+from experiments.results.markdown import table
 from experiments.results.output import (
     Row,
     marked,
@@ -18,7 +19,6 @@ from experiments.results.output import (
     save_csv,
     save_figure,
     save_report,
-    table,
 )
 
 _Run: TypeAlias = tuning.Tuned | rosenbrock.Tuned

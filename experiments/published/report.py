@@ -10,13 +10,13 @@ from experiments.networks.optimizers import PEERS
 from experiments.published import figures, protocol
 from experiments.published.outcome import Entry, Outcome, read_outcomes
 from experiments.results.job import Result
+from experiments.results.markdown import table
 from experiments.results.output import (
     Row,
     marked,
     save_csv,
     save_figure,
     save_report,
-    table,
 )
 
 _LEGEND = (

@@ -132,16 +132,6 @@ def marked(text: str, mark: str, is_marked: bool) -> str:
     return text + mark if is_marked else text
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A Markdown table, aligned so that it reads well in a terminal too."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(
-        f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines
-    )
-
-
 def save_report(
     folder: Path,
     parts: Iterable[str],

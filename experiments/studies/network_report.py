@@ -11,6 +11,7 @@ from agghb_optax import theory
 from experiments.networks import statistics, tuned
 from experiments.networks.tuned import ByTask, Tuned
 from experiments.results.job import Result
+from experiments.results.markdown import table
 from experiments.results.output import (
     Row,
     draw_seeds,
@@ -21,7 +22,6 @@ from experiments.results.output import (
     save_figure,
     save_report,
     style,
-    table,
 )
 from experiments.studies import network
 

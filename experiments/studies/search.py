@@ -18,7 +18,8 @@ from experiments.methods import Method, aggregated
 from experiments.networks import heavy_ball, settings, sweeps, tuned
 from experiments.networks.family import Setting
 from experiments.results.job import Job, Result
-from experiments.results.output import save_csv, save_report, table
+from experiments.results.markdown import table
+from experiments.results.output import save_csv, save_report
 from experiments.studies import first_lineup
 
 TASKS = ("autoencoder", "image", "pinn", "transformer")

@@ -9,7 +9,8 @@ import numpy as np
 from experiments.networks import statistics
 from experiments.networks.optimizers import OURS, PEERS
 from experiments.results.job import Result, Values
-from experiments.results.output import Row, save_csv, save_report, table
+from experiments.results.markdown import table
+from experiments.results.output import Row, save_csv, save_report
 from experiments.switch import jobs
 from experiments.switch.jobs import Case, best_rate, has_run
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from experiments.paper import tuning
 from experiments.results.job import Result
+from experiments.results.markdown import table
 from experiments.results.output import (
     BLUE,
     GREEN,
@@ -17,7 +18,6 @@ from experiments.results.output import (
     save_csv,
     save_figure,
     style,
-    table,
 )
 
 _COLOURS = (GREEN, BLUE, VERMILION)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.results.job import Result
+from experiments.results.markdown import table
 from experiments.results.output import (
     BLUE,
     VERMILION,
@@ -17,7 +18,6 @@ from experiments.results.output import (
     save_figure,
     save_report,
     style,
-    table,
 )
 from experiments.theory import certified_report, trials
 

@@ -10,7 +10,6 @@ from oracle import programs
 from scipy import sparse
 
 from agghb_optax import agghb, sweep
-from agghb_optax._trajectory.reuse import programs as program_module
 from benchmarks import compilers
 from experiments.data import bundled, shakespeare_text
 from experiments.data.dataset import Dataset
@@ -40,17 +39,12 @@ def check_program(program, args):
 
 
 def check(job, monkeypatch):
-    prepare = program_module.compile_program
-
-    def compile_instead(function, args, donate):
-        if not donate:  # Only a piece donates.
-            return prepare(function, args, donate)
+    def compile_instead(function, args):
         check_program(function, args)
         raise Compiled
 
-    monkeypatch.setattr(program_module, "compile_program", compile_instead)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    with pytest.raises(Compiled):
+    with pytest.raises(Compiled), programs(compile_instead):
         job.compute(silent)
 
 

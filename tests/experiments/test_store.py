@@ -233,6 +233,14 @@ def test_published_and_switch_are_redrawn_with_every_stored_row(
     assert all(row in found for row in summary(STORED / name))
 
 
+@pytest.mark.slow
+def test_solvers_is_redrawn_with_the_stored_rows(command, tmp_path):
+    folder = shutil.copytree(STORED / "solvers", tmp_path / "solvers")
+    (folder / "summary.csv").unlink()
+    assert "australian-convex" in command("redraw", folder)
+    assert summary(folder) == summary(STORED / "solvers")
+
+
 @pytest.mark.parametrize(
     ("name", "missing", "flags", "column"),
     [

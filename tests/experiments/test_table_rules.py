@@ -186,13 +186,13 @@ def test_a_header_with_line_breaks_is_row_1(read, flags):
 def test_a_second_header_is_named_with_a_flag_that_works(read, refuse, units):
     text = table(f"size,age,ill\n{units}", LENGTHS, AGES, CLASSES)
     message = refuse(text)
-    assert "row 2 looks like a second header" in message
+    assert re.search(r"row 2 \('(mm|-) \| .*'\) looks like a second header", message)
     check(read(text, re.search(r"--header \d", message)[0]), LENGTHS, AGES)
 
 
 @pytest.mark.parametrize("header", ["size,age,ill", "size,age,label"])
 def test_a_header_in_the_middle_is_named(refuse, header):
-    assert "row 14 repeats the header" in refuse(
+    assert f"row 14 ({header.replace(',', ' | ')!r}) repeats the header" in refuse(
         table(header, LENGTHS, AGES, CLASSES) * 2
     )
 
@@ -205,7 +205,23 @@ def test_a_header_in_the_middle_is_named(refuse, header):
 def test_a_row_of_another_length_is_named(refuse, header, columns, row, length):
     lines = table(header, *columns).splitlines()
     text = "\n".join(changed(lines, 6, row)) + "\n"
-    assert f"row 7: has {length} cells, and the others 3" in refuse(text)
+    quote = row.replace(",", " | ")
+    assert f"row 7 ('{quote}'): has {length} cells, and the others 3" in refuse(text)
+
+
+def test_a_refused_row_is_quoted_and_a_long_one_cut(refuse):
+    text = table("a,b,c", LENGTHS, AGES, CLASSES)
+    assert "row 15 ('```'): has 1 cell" in refuse(f"```csv\n{text}```\n")
+    assert f"row 14 ('{'x' * 60}...'): has 1 cell" in refuse(text + "x" * 999)
+
+
+@pytest.mark.parametrize("form", ["(1.5)", "1.5-", "( 1.5 )"])
+@pytest.mark.parametrize("rows", [[4], [4, 6, 9]], ids=["once", "often"])
+def test_a_negative_in_an_accounting_format_is_called_that(refuse, form, rows):
+    column = [form if i in rows else x for i, x in enumerate(LENGTHS)]
+    message = refuse(table("a,b,c", column, AGES, CLASSES))
+    assert f"{form!r} looks like a negative number" in message
+    assert "row 6" in message and message.endswith("as -1.5")
 
 
 @pytest.mark.parametrize("price", ["7", '"1,200.50"'], ids=["NumPy", "cell by cell"])

@@ -1,3 +1,4 @@
+import re
 from unittest import mock
 
 import numpy as np
@@ -93,8 +94,16 @@ BAD = {
         None,
         r"row 6, column 1 \(größe\): the cell is empty",
     ),
-    "short row": (CLEAN + "1,1", None, "row 6: has 2 cells, and the others 3"),
-    "long row": (CLEAN + "1,1,1,1\n", None, "row 6: has 4 cells"),
+    "short row": (
+        CLEAN + "1,1",
+        None,
+        re.escape("row 6 ('1 | 1'): has 2 cells, and the others 3"),
+    ),
+    "long row": (
+        CLEAN + "1,1,1,1\n",
+        None,
+        re.escape("row 6 ('1 | 1 | 1 | 1'): has 4 cells"),
+    ),
     "word": (
         CLEAN + "1,1,NA\n",
         None,
@@ -129,7 +138,11 @@ BAD = {
         None,
         "--header 1, or --header 0",
     ),
-    "numbered or data": ("0,1,2\n1,5,7\n0,3,4\n", None, "row 1 may be the header"),
+    "numbered or data": (
+        "0,1,2\n1,5,7\n0,3,4\n",
+        None,
+        re.escape("row 1 ('0 | 1 | 2') may be the header"),
+    ),
     "LIBSVM": ("1 1:1\n0 1:2\n", "1", "leave out --label"),
 }
 
@@ -302,7 +315,9 @@ def test_a_line_of_counts_is_refused_with_the_flag_that_skips_it(
         (counts + BODY).replace(" ", ",").replace(",", delimiter),
         counts.count("\n"),
     )
-    with pytest.raises(InputError, match=f"row 1: has .* give --header {last}$"):
+    with pytest.raises(
+        InputError, match=rf"row 1 \('4( \| 2)?'\): has .* give --header {last}$"
+    ):
         read(tmp_path, text)
     found = read(tmp_path, text, header=last)
     np.testing.assert_array_equal(found.features.toarray(), MATRIX)

@@ -42,6 +42,18 @@ def is_number(cell: str) -> bool:
     return is_numeral(cell) or cell.casefold() in _TRUTH_VALUES
 
 
+def magnitude_of_accounting_negative(cell: str) -> str | None:
+    """Returns "1.5" for "(1.5)" and for "1.5-". Neither is read as a number."""
+    if cell.startswith("(") and cell.endswith(")"):
+        magnitude = cell[1:-1].strip()
+    elif cell.endswith(("-", "−")):
+        magnitude = cell[:-1].rstrip()
+    else:
+        return None
+    has_sign = magnitude.startswith(("-", "+", "−"))
+    return magnitude if is_numeral(magnitude) and not has_sign else None
+
+
 def is_missing(cell: str) -> bool:
     return cell.casefold() in _MISSING
 

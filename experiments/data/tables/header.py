@@ -178,8 +178,8 @@ def _headers_above_the_data(
             continue
         if verdict is _Verdict.EITHER:
             raise InputError(
-                f"row {row.line} may be the header or data: give --header {row.line}, "
-                "or --header 0 if the table has none"
+                f"{row.describe()} may be the header or data: give --header "
+                f"{row.line}, or --header 0 if the table has none"
             )
         break  # This is the first row of data.
     return headers
@@ -223,6 +223,6 @@ def refuse_a_second(rows_below: Sequence[Row]) -> None:
     further_headers = list(itertools.takewhile(is_header, rows_below))
     if further_headers:
         raise InputError(
-            f"row {further_headers[0].line} looks like a second header. Delete it, or "
-            f"give --header {further_headers[-1].line} to take the names from there"
+            f"{further_headers[0].describe()} looks like a second header. Delete it, "
+            f"or give --header {further_headers[-1].line} to take the names from there"
         )

@@ -47,15 +47,16 @@ def require_numbers(
     bad_columns = [column for column in features if has_bad_cells[column]]
     if not bad_columns:
         return
+    first_bad_rows = {column: int(is_bad[:, column].argmax()) for column in bad_columns}
+    _refuse_accounting_negatives(table, first_bad_rows)
     with_text = text_columns(table, bad_columns)
     if with_text:
         with_gaps = set(bad_columns) - set(with_text)
         advice = label_advice or LabelAdvice([], [])
         raise InputError(_describe_text(table, with_text, with_gaps, advice))
 
-    first_bad_rows = is_bad.argmax(axis=0)
     column = min(bad_columns, key=lambda column: first_bad_rows[column])
-    message = _describe_bad_cell(table, int(first_bad_rows[column]), column)
+    message = _describe_bad_cell(table, first_bad_rows[column], column)
     if len(bad_columns) > 1:
         others = table.names.describe_some(set(bad_columns) - {column})
         flags = " ".join(table.names.flag("--drop", each) for each in bad_columns)
@@ -73,7 +74,7 @@ def locate(table: Table, index: int, column: int) -> tuple[str, str]:
     row = table.row(index)
     header = table.layout.header
     if header is not None and row.cells == header.cells:
-        raise InputError(f"row {row.line} repeats the header: delete it")
+        raise InputError(f"{row.describe()} repeats the header: delete it")
     if len(row.cells) < _usual_length(table):
         raise _odd_length(table, row)
     require_usual_column(table, column)
@@ -98,7 +99,7 @@ def _usual_length(table: Table) -> int:
 def _odd_length(table: Table, row: Row) -> InputError:
     length = "1 cell" if len(row.cells) == 1 else f"{len(row.cells)} cells"
     usual_length = _usual_length(table)
-    message = f"row {row.line}: has {length}, and the others {usual_length}"
+    message = f"{row.describe()}: has {length}, and the others {usual_length}"
     short_leading_rows = list(
         itertools.takewhile(
             lambda first: len(first.cells) < usual_length, table.layout.first_rows
@@ -110,6 +111,19 @@ def _odd_length(table: Table, row: Row) -> InputError:
             f". If the data starts below row {last_line}, give --header {last_line}"
         )
     return InputError(message)
+
+
+def _refuse_accounting_negatives(table: Table, first_bad_rows: dict[int, int]) -> None:
+    """Looks at each column's first bad cell. The advice for text would mislead here."""
+    rows_by_index = table.rows_at(set(first_bad_rows.values()))
+    for column, index in first_bad_rows.items():
+        cell = rows_by_index[index].padded(table.layout.width)[column]
+        if magnitude := cells.magnitude_of_accounting_negative(cell):
+            place, _ = locate(table, index, column)
+            raise InputError(
+                f"{place}: {cell!r} looks like a negative number in an accounting "
+                f"format. Write such numbers with a minus in front, as -{magnitude}"
+            )
 
 
 def _describe_text(

@@ -14,6 +14,8 @@ from experiments.errors import InputError
 _SAMPLE_ROWS = 100
 _SAMPLE_LINES = 3 * _SAMPLE_ROWS
 
+_QUOTED_CHARACTERS = 60
+
 
 class Row(NamedTuple):
     """A row that is not empty.
@@ -33,6 +35,13 @@ class Row(NamedTuple):
     def has_number(self) -> bool:
         return any(map(cells.is_number, self.cells))
 
+    def describe(self) -> str:
+        """Returns its number and its cells, for a message. A long row is cut."""
+        text = " | ".join(self.cells)
+        if len(text) > _QUOTED_CHARACTERS:
+            text = text[:_QUOTED_CHARACTERS] + "..."
+        return f"row {self.line} ({text!r})"
+
     def is_comment(self, table_width: int) -> bool:
         """Whether it starts with #, and is no row of data that happens to do so."""
         if not self.cells[0].startswith("#") or self.width == table_width:
@@ -45,7 +54,8 @@ class Row(NamedTuple):
         """Returns just so many cells. Those that the row lacks are empty."""
         if self.width > table_width:
             raise InputError(
-                f"row {self.line}: has {self.width} cells, and the others {table_width}"
+                f"{self.describe()}: has {self.width} cells, and the others "
+                f"{table_width}"
             )
         return self.cells[: self.width] + [""] * (table_width - self.width)
 

@@ -102,8 +102,13 @@ class Table:
 
     def row(self, index: int) -> Row:
         """Returns a row of data as it was written. This reads the text again."""
+        return self.rows_at({index})[index]
+
+    def rows_at(self, indices: set[int]) -> dict[int, Row]:
+        """Like `row` for each index, and reads the text only once."""
         all_rows = itertools.chain.from_iterable(map(self._rows, self._blocks()))
-        return next(itertools.islice(all_rows, index, None))
+        first_rows = itertools.islice(all_rows, max(indices) + 1)
+        return {i: row for i, row in enumerate(first_rows) if i in indices}
 
     def _blocks(self) -> Iterator[_Block]:
         header = self.layout.header

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     Layers,
     perceptron,
 )

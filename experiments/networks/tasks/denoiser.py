@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.data import bundled
-from experiments.networks.tasks.examples import divide, task_of_examples
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     Layers,
     matmul,
 )
+from experiments.networks.tasks.examples import divide, task_of_examples
 from experiments.networks.tasks.task import Data
 
 _TILE = 10  # A tile's side, in pixels.

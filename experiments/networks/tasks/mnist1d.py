@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from mnist1d.data import make_dataset
 
-from experiments.networks.recipe import Recipe, constant
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     Layers,
     cross_entropy,
 )
+from experiments.networks.recipe import Recipe, constant
 from experiments.networks.tasks.task import AuthorsAdam, Data, Publication, Task
 
 BATCH = 100

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.data import bundled
-from experiments.networks.tasks.examples import divide, task_of_examples
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     Layers,
     cross_entropy,
     init_layers,
     perceptron,
 )
+from experiments.networks.tasks.examples import divide, task_of_examples
 from experiments.networks.tasks.task import Data, Task
 
 

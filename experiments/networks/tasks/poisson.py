@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.networks.tasks.examples import divide, task_of_examples
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     Layers,
     init_layers,
     perceptron,
 )
+from experiments.networks.tasks.examples import divide, task_of_examples
 from experiments.networks.tasks.task import Data
 
 

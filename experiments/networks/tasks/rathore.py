@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.networks.tasks.layers import Layers, perceptron
+from experiments.networks.layers import Layers, perceptron
 from experiments.networks.tasks.space_time import BATCH, Function, d_dt, d_dx, pinn_task
 
 _CONDITION_POINTS = 64  # For each initial or boundary condition, in one step.

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from experiments.data import bundled
-from experiments.networks.tasks.examples import divide, task_of_examples
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     Layers,
     init_layers,
     matmul,
     perceptron,
 )
+from experiments.networks.tasks.examples import divide, task_of_examples
 from experiments.networks.tasks.task import Data
 
 _NOISE = 0.1  # The targets' own standard deviation is about 1.6.

@@ -14,10 +14,10 @@ import numpy as np
 import optax
 
 from experiments.data import shakespeare_text
-from experiments.networks.recipe import Recipe, cosine
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     cross_entropy,
 )
+from experiments.networks.recipe import Recipe, cosine
 from experiments.networks.tasks.task import AuthorsAdam, Data, Publication, Task
 
 SYMBOLS = 65

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from experiments.networks.layers import Layers, init_layers
 from experiments.networks.recipe import USUAL_CLIP, Recipe, cosine
-from experiments.networks.tasks.layers import Layers, init_layers
 from experiments.networks.tasks.task import Data, Publication, Task
 
 # Returns u at the points (x, t).

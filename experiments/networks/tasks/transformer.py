@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.data import bundled
-from experiments.networks.tasks.examples import divide, task_of_examples
-from experiments.networks.tasks.layers import (
+from experiments.networks.layers import (
     cross_entropy,
     matmul,
 )
+from experiments.networks.tasks.examples import divide, task_of_examples
 from experiments.networks.tasks.task import Data, Task
 from experiments.results.job import Settings
 
