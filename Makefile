@@ -12,7 +12,7 @@ COMPILE = TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu \
 	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(<D)/bin/python -m
 
 .PHONY: demo experiments test test-oldest test-compiled test-peers lint docs tutorial-figures
-.PHONY: bench bench-compiled
+.PHONY: bench bench-compiled check-device
 
 demo: $(ENV)-experiments/installed
 	$(RUN) experiments demo $(ARGS)
@@ -29,7 +29,8 @@ test-oldest: $(ENV)-oldest/installed
 		-k 'not (no_copy and bfloat16)' $(ARGS)
 
 test-peers: $(ENV)-peers/installed
-	$(RUN) pytest -m peers tests/experiments/test_soap.py $(ARGS)
+	$(RUN) pytest -m peers tests/experiments/test_soap.py \
+		tests/experiments/test_solvers.py $(ARGS)
 
 lint: $(ENV)-dev/installed
 	$(RUN) ruff check .
@@ -47,15 +48,18 @@ tutorial-figures: $(ENV)-experiments/installed
 bench: $(ENV)-$(if $(filter tpu,$(ACCELERATOR)),experiments,peers)/installed
 	$(RUN) benchmarks $(ARGS)
 
+check-device: $(ENV)-library/installed
+	$(RUN) benchmarks.device $(ARGS)
+
 bench-compiled: $(ENV)-compilers/installed
 	$(COMPILE) benchmarks.compiled $(ARGS)
 
 test-compiled: $(ENV)-compilers/installed
 	$(COMPILE) pytest -m compilers tests/compiled $(ARGS)
 
-# $(ENV)-NAME holds the library and its extra NAME.
+# $(ENV)-NAME holds the library and its extra NAME, and $(ENV)-library has no extra.
 $(ENV)-%/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.[$*]' $(ACCELERATOR:%='jax[%]')
+	$(@D)/bin/python -m pip install --quiet --editable '.$(filter-out [library],[$*])' $(ACCELERATOR:%='jax[%]')
 	touch $@

@@ -8,10 +8,23 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import loops, peers, scripts, soap, step, sweeps, usage
+from benchmarks import calls, loops, peers, scripts, soap, solvers, step, sweeps, usage
+from benchmarks.device import speed
 from experiments.errors import InputError
 
-PARTS = ("step", "adaptive", "soap", "growth", "usage", "sweep", "loop", "script")
+PARTS = (
+    "step",
+    "adaptive",
+    "soap",
+    "blocks",
+    "growth",
+    "usage",
+    "sweep",
+    "loop",
+    "script",
+    "call",
+    "solver",
+)
 
 
 def main() -> None:
@@ -41,6 +54,13 @@ def main() -> None:
         action="store_true",
         help="for the sweeps, as is the default on a TPU",
     )
+    parser.add_argument(
+        "--baseline",
+        default="1e8301d",
+        metavar="COMMIT",
+        help="the part `call` also times this commit's library (default: 1e8301d, "
+        "which is version 0.5.0)",
+    )
     options = parser.parse_args()
     # Otherwise JAX takes three quarters of a GPU, and leaves PyTorch too little.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -52,6 +72,7 @@ def main() -> None:
         "step": step.step_tables,
         "adaptive": step.adaptive_tables,
         "soap": soap.soap_tables,
+        "blocks": lambda rounds: speed.soap(speed.SIZES["gpu"], max(1, rounds // 5)),
         "growth": step.growth_tables,
         "usage": usage.usage_tables,
         "sweep": functools.partial(
@@ -60,7 +81,14 @@ def main() -> None:
         "loop": functools.partial(
             loops.loop_tables, data_dir=options.data_dir, x64=x64
         ),
+        "solver": functools.partial(solvers.solver_tables, data_dir=options.data_dir),
         "script": scripts.script_tables,
+        "call": functools.partial(
+            calls.call_tables,
+            commit=options.baseline,
+            data_dir=options.data_dir,
+            x64=x64,
+        ),
     }
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} cores")

@@ -17,7 +17,7 @@ from benchmarks.compilers import Cost
 from benchmarks.steppers import DECAYED, PEERS, RATE, make_step
 from experiments.methods import PAPER_BETAS
 from experiments.networks.tasks import transformer
-from experiments.results.output import table
+from experiments.results.markdown import table
 
 Factory = Callable[[Any], optax.GradientTransformation]
 OPTIMIZERS: dict[str, Factory] = {

@@ -1,9 +1,7 @@
 """`run` and `sweep` beside the loops that a user would write by hand."""
 
 import functools
-import multiprocessing
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from agghb_optax import agghb, run, sweep
+from agghb_optax import agghb, run
+from benchmarks.memory import peak_memory
 from benchmarks.steppers import make_step
+from benchmarks.sweepers import with_scan, with_sweep
 from benchmarks.timing import Contender, interleave, ratio
 from experiments.data import named
-from experiments.methods import PAPER_BETAS
 from experiments.paper import logreg
 from experiments.problems import logistic
-from experiments.results.output import table
+from experiments.results.markdown import table
 
 STEPS = 1000
-Loss = Callable[..., jax.Array]
 
 
 def problems(
@@ -34,43 +32,6 @@ def problems(
             named.load_named(name, data_dir), "strongly-convex"
         )
         yield name, problem, np.array(logreg.GRID) / problem.L
-
-
-def make_optimizer(rate: Any) -> optax.GradientTransformation:
-    return agghb(rate, PAPER_BETAS)
-
-
-def with_sweep(
-    loss: Loss, x: Any, rates: Any, args: Any, steps: int, every: int = 1
-) -> Callable[[], tuple[jax.Array, jax.Array]]:
-    """Returns the losses and gradient norms, as `with_scan` does."""
-
-    def call() -> tuple[jax.Array, jax.Array]:
-        result = sweep(
-            loss, x, make_optimizer, rates, steps, args=args, record_every=every
-        )
-        return jax.block_until_ready((result.loss, result.grad_norm))
-
-    return call
-
-
-def with_scan(loss: Loss, x: Any, rates: Any, args: Any, steps: int) -> Contender:
-    """The vmapped scan that a user would write by hand."""
-
-    def one_run(rate: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
-        optimizer = make_optimizer(rate)
-
-        def step(carry: Any, _: None) -> Any:
-            params, state = carry
-            value, grad = jax.value_and_grad(loss)(params, *args)
-            carry = make_step(optimizer)(params, state, grad)
-            return carry, (value, jnp.linalg.norm(grad))
-
-        _, records = jax.lax.scan(step, (x, optimizer.init(x)), length=steps)
-        return records
-
-    program = jax.jit(jax.vmap(one_run, in_axes=(0, None)))
-    return lambda: jax.block_until_ready(program(rates, args))
 
 
 def _first_call(build: Callable[[], Contender]) -> None:
@@ -139,7 +100,7 @@ def _large_run_table(rounds: int) -> str:
 
     contenders = {"run": with_run, "loop": donated_loop(x, optimizer, 20)}
     times = interleave(contenders, rounds)
-    peaks = [f"{peak_memory(name, size):.1f}" for name in contenders]
+    peaks = [f"{peak_memory(x, size):.1f}" for x in (_large_run, _large_loop)]
     return table(
         ["m = 3, 25M parameters", "run", "donated loop"],
         [
@@ -169,26 +130,9 @@ def donated_loop(x: jax.Array, optimizer: Any, steps: int) -> Contender:
     return loop
 
 
-def peak_memory(name: str, size: int) -> float:
-    """In copies of the parameters, the caller's own included. From a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_peak_memory, name, size).result()
+def _large_run(x: jax.Array) -> None:
+    jax.block_until_ready(run(bowl, x, agghb(0.01), 20, record_every=10))
 
 
-def _peak_memory(name: str, size: int) -> float:
-    def peak(size: int) -> int:
-        x = jax.jit(lambda: jnp.ones(size))()
-        optimizer = agghb(0.01)
-        if name == "run":
-            jax.block_until_ready(run(bowl, x, optimizer, 20, record_every=10))
-        else:
-            donated_loop(x, optimizer, 20)()
-        # The high-water mark of this process alone. ru_maxrss starts at its parent's.
-        status = Path("/proc/self/status").read_text()
-        return 1024 * int(status.split("VmHWM:")[1].split()[0])
-
-    if not Path("/proc/self/status").exists():
-        return np.nan
-    jax.config.update("jax_platforms", "cpu")
-    overhead = peak(2**17)  # What Python and the compiler take at any size.
-    return (peak(size) - overhead) / (4 * size)
+def _large_loop(x: jax.Array) -> None:
+    donated_loop(x, agghb(0.01), 20)()

@@ -11,11 +11,20 @@ import numpy as np
 from agghb_optax import aggadam, run
 from benchmarks.steppers import make_step
 from benchmarks.timing import Contender, interleave, ratio
-from experiments.networks.tasks.layers import init_layers, perceptron
-from experiments.results.output import table
+from experiments.networks.layers import init_layers, perceptron
+from experiments.results.markdown import table
 
 OPTIMIZER = aggadam(1e-3)
 NUM_CALLBACKS = 20
+HEADER = (
+    "network",
+    "steps",
+    "run, s",
+    "arrays / scan",
+    "the same under jit",
+    "iterator / Python loop",
+    f"{NUM_CALLBACKS} callbacks / none",
+)
 
 
 class Case(NamedTuple):
@@ -95,24 +104,15 @@ def contenders(case: Case) -> dict[str, Contender]:
 
 
 def script_tables(rounds: int) -> Iterator[str]:
-    """Every contender is compiled already, but a plain `run` traces at each call."""
     rows = []
     for name, case in CASES.items():
-        rows.append([name, *_cells(case, max(1, rounds // 3))])
-        rows.append([name, *_cells(case._replace(steps=case.steps // 20), rounds)])
-    header = [
-        "network",
-        "steps",
-        "run, s",
-        "arrays / scan",
-        "the same under jit",
-        "iterator / Python loop",
-        f"{NUM_CALLBACKS} callbacks / none",
-    ]
-    yield table(header, rows)
+        rows.append([name, *cells(case, max(1, rounds // 3))])
+        rows.append([name, *cells(case._replace(steps=case.steps // 20), rounds)])
+    yield table(HEADER, rows)
 
 
-def _cells(case: Case, rounds: int) -> list[str]:
+def cells(case: Case, rounds: int) -> list[str]:
+    """Every contender is compiled already, but a plain `run` traces at each call."""
     ways = contenders(case)
     interleave(ways, 1, warm=False)  # This compiles them.
     times = interleave(ways, rounds, warm=False)

@@ -12,7 +12,7 @@ from benchmarks import peers
 from benchmarks.steppers import RATE, Shapes, Stepper, compile_step, random_tree
 from benchmarks.timing import Contender, interleave, ratio
 from experiments.networks.soap import scale_by_soap
-from experiments.results.output import table
+from experiments.results.markdown import table
 
 _CYCLE_STEPS = 10  # All three SOAPs refresh this often by default.
 _DECAY = 0.1

@@ -20,7 +20,7 @@ from benchmarks.steppers import (
     random_tree,
 )
 from benchmarks.timing import interleave, ratio
-from experiments.results.output import table
+from experiments.results.markdown import table
 
 SIZES = (1, 2, 3, 4, 8)
 SEPARATE = "AggHB, m = 3, unstacked"

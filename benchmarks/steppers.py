@@ -82,9 +82,11 @@ class Stepper:
         self.params = jax.tree.map(jnp.copy, grads)
         self.state = optimizer.init(self.params)
 
-    def __call__(self) -> None:
-        stepped = self.step(self.params, self.state, self.grads)
-        self.params, self.state = jax.block_until_ready(stepped)
+    def __call__(self, steps: int = 1) -> None:
+        """Only the last step is waited for, so an accelerator is never idle."""
+        for _ in range(steps):
+            self.params, self.state = self.step(self.params, self.state, self.grads)
+        jax.block_until_ready((self.params, self.state))
 
     def scratch_megabytes(self) -> str:
         """The compiled step's temporary memory."""

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from benchmarks import loops, peers
+from benchmarks import loops, peers, sweepers
 from benchmarks.loops import STEPS
 from benchmarks.timing import interleave, ratio
 from experiments import methods
 from experiments.methods import PAPER_BETAS
-from experiments.networks.tasks.layers import matmul
+from experiments.networks.layers import matmul
 from experiments.paper import logreg
 from experiments.problems import logistic
-from experiments.results.output import table
+from experiments.results.markdown import table
 
 
 def sweep_tables(rounds: int, data_dir: Path | None, x64: bool) -> Iterator[str]:
@@ -82,7 +82,7 @@ def with_autodiff(
     matrix = (problem.A.T if transposed else problem.A).toarray(order="C")
     x = np.zeros(problem.A.shape[1])
     every = max(1, steps // 200)
-    losses, _ = loops.with_sweep(loss, x, rates, (matrix,), steps, every)()
+    losses, _ = sweepers.with_sweep(loss, x, rates, (matrix,), steps, every)()
     return np.asarray(losses)[:, -1]
 
 

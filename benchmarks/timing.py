@@ -1,5 +1,6 @@
 """Interleaved timing: every round times every contender, in a fresh order."""
 
+import functools
 import random
 import time
 from collections.abc import Callable, Mapping
@@ -26,15 +27,27 @@ def interleave(
     If ``warm``, an untimed call before each sample absorbs compilation, and whatever
     the previous contender left in caches and thread pools.
     """
-    order = list(contenders)
+
+    def sample(contender: Contender) -> float:
+        calls = int(_SAMPLE_SECONDS / seconds(contender)) if warm else 1
+        return seconds(contender, max(1, calls))
+
+    samplers = {name: functools.partial(sample, x) for name, x in contenders.items()}
+    return take_turns(samplers, rounds)
+
+
+def take_turns(
+    samplers: Mapping[str, Callable[[], float]], rounds: int
+) -> dict[str, np.ndarray]:
+    """Returns what each sampler measures in each round."""
+    order = list(samplers)
     shuffler = random.Random(0)
-    times = {name: np.zeros(rounds) for name in order}
+    samples = {name: np.zeros(rounds) for name in order}
     for i in range(rounds):
         shuffler.shuffle(order)
         for name in order:
-            calls = int(_SAMPLE_SECONDS / seconds(contenders[name])) if warm else 1
-            times[name][i] = seconds(contenders[name], max(1, calls))
-    return times
+            samples[name][i] = samplers[name]()
+    return samples
 
 
 def ratio(times: Mapping[str, np.ndarray], name: str, base: str) -> str:

@@ -12,7 +12,7 @@ from agghb_optax import agghb, run, sweep
 from benchmarks.steppers import RATE, TREES, Step, Stepper, betas, donated, random_tree
 from benchmarks.timing import Contender, interleave, ratio
 from experiments.paper.rosenbrock import rosenbrock
-from experiments.results.output import table
+from experiments.results.markdown import table
 
 Factory = Callable[..., optax.GradientTransformation]
 
