@@ -14,7 +14,7 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ import numpy as np
 import optax
 import pooch
 from huggingface_hub import snapshot_download
-from safetensors.flax import load_file, save_file
+from safetensors.flax import load_file
+from safetensors.numpy import save_file
 from tokenizers import Tokenizer
 from tqdm import tqdm
 
@@ -41,7 +42,7 @@ CONTEXT = 64
 VALIDATION_BATCHES = 16
 SAMPLE_TOKENS = 48
 
-OPTIMIZERS: dict[str, Callable[[optax.Schedule], optax.GradientTransformation]] = {
+OPTIMIZERS: dict[str, Callable[..., optax.GradientTransformation]] = {
     "adamw": functools.partial(optax.adamw, b2=0.99, weight_decay=0.0),
     "aggadam": aggadam,
     "muon": functools.partial(optax.contrib.muon, consistent_rms=0.2),
@@ -69,23 +70,89 @@ class Config(NamedTuple):
     layer_norm_epsilon: float
 
 
+# The other entries that change what a GPT-2 computes, with the values that `logits`
+# implements. The first value of each is its default.
+SUPPORTED_SETTINGS: dict[str, list[object]] = {
+    "activation_function": ["gelu_new", "gelu_fast", "gelu_pytorch_tanh"],
+    "add_cross_attention": [False],
+    "pruned_heads": [{}],
+    "scale_attn_by_inverse_layer_idx": [False],
+    "scale_attn_weights": [True],
+    "tie_word_embeddings": [True],
+}
+
+Content = TypeVar("Content")
+
+
 def load_model(name_or_folder: str) -> tuple[Config, Weights, Tokenizer]:
     files = ["config.json", "model.safetensors", "tokenizer.json"]
     folder = Path(name_or_folder)
     if not folder.is_dir():
         folder = Path(snapshot_download(name_or_folder, allow_patterns=files))
-    for file in files:
+
+    def read(file: str, reader: Callable[[Path], Content]) -> Content:
         if not (folder / file).is_file():
             raise ValueError(f"{name_or_folder} has no {file}")
-    entries = json.loads((folder / "config.json").read_text("utf-8"))
+        try:
+            return reader(folder / file)
+        except Exception as error:  # The package tokenizers raises no narrower class.
+            raise ValueError(f"{folder / file}: {error}") from error
+
+    config = read("config.json", read_config)
+    weights = read("model.safetensors", read_weights)
+    tokenizer = read("tokenizer.json", lambda path: Tokenizer.from_file(str(path)))
+    # tokenizer.json may ask to cut or pad every text to one length.
+    tokenizer.no_truncation()
+    tokenizer.no_padding()
+    return config, weights, tokenizer
+
+
+def read_config(path: Path) -> Config:
+    entries = json.loads(path.read_text("utf-8"))
     if entries.get("model_type") != "gpt2":
-        raise ValueError(f"{name_or_folder} is no GPT-2: {entries.get('model_type')}")
+        raise ValueError(f"the model is no GPT-2: {entries.get('model_type')}")
+    for name, values in SUPPORTED_SETTINGS.items():
+        if entries.get(name, values[0]) not in values:
+            raise ValueError(f"{name} is {entries[name]}, and must be {values[0]}")
+    for name in Config._fields:
+        if name not in entries:
+            raise ValueError(f"{name} is missing")
+    return Config(*(entries[name] for name in Config._fields))
+
+
+def read_weights(path: Path) -> Weights:
+    """The head is the embedding, and a file may keep it under either name or both."""
     weights = {
         name.removeprefix("transformer."): array.astype("float32")
-        for name, array in load_file(folder / "model.safetensors").items()
+        for name, array in load_file(path).items()
     }
-    config = Config(*(entries[name] for name in Config._fields))
-    return config, weights, Tokenizer.from_file(str(folder / "tokenizer.json"))
+    if "lm_head.weight" in weights:
+        head = weights.pop("lm_head.weight")
+        weights.setdefault("wte.weight", head)
+        if not jnp.array_equal(head, weights["wte.weight"]):
+            raise ValueError("lm_head.weight must be tied to wte.weight, but differs")
+    return weights
+
+
+def check_model(config: Config, weights: Weights, tokenizer: Tokenizer) -> None:
+    """Refuses weights that are damaged, or that do not fit the other two files."""
+    if f"h.{config.n_layer}.ln_1.weight" in weights:
+        raise ValueError(f"it has more layers than its n_layer of {config.n_layer}")
+    if "wpe.weight" in weights and len(weights["wpe.weight"]) < CONTEXT:
+        raise ValueError(f"wpe.weight has fewer than {CONTEXT} positions")
+    batch = np.zeros((BATCH, CONTEXT + 1), np.int32)
+    try:
+        adapters = init_adapters(weights, jax.random.key(0))
+        jax.eval_shape(functools.partial(loss, config), adapters, weights, batch)
+    except KeyError as missing:
+        raise ValueError(f"model.safetensors lacks {missing}") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"its shapes do not fit: {error}") from None
+    if len(weights["wte.weight"]) < tokenizer.get_vocab_size():
+        raise ValueError("wte.weight has fewer tokens than tokenizer.json")
+    for name, array in weights.items():
+        if not jnp.isfinite(array).all():
+            raise ValueError(f"{name} has a value that is not finite")
 
 
 def init_adapters(weights: Weights, key: jax.Array) -> Adapters:
@@ -104,9 +171,10 @@ def save_adapters(adapters: Adapters, path: Path) -> None:
 
     To merge a pair into the model, add ``down @ up`` to the weight of that name.
     """
+    # safetensors takes an array's memory to be in C order, which a TPU's need not be.
     save_file(
         {
-            f"{name}.{part}": matrix
+            f"{name}.{part}": np.ascontiguousarray(matrix)
             for name, pair in adapters.items()
             for part, matrix in pair.items()
         },
@@ -189,8 +257,10 @@ def train(
 ) -> Adapters:
     steps = options.steps
     schedule = optax.warmup_cosine_decay_schedule(0, options.rate, steps // 20, steps)
+    blocks = {"block_size": options.block_size} if options.block_size else {}
     optimizer = optax.chain(
-        optax.clip_by_global_norm(1.0), OPTIMIZERS[options.optimizer](schedule)
+        optax.clip_by_global_norm(1.0),
+        OPTIMIZERS[options.optimizer](schedule, **blocks),
     )
     with tqdm(total=steps, unit="step") as bar:
 
@@ -247,6 +317,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     )
     add("--text", type=Path, help="a file, in place of downloading Shakespeare")
     add("--optimizer", choices=OPTIMIZERS, default="aggadam", help="what to train with")
+    add("--block-size", type=int, help="of aggsoap's bases, which saves memory")
     add("--rate", type=float, default=4e-3, help="the peak learning rate")
     add("--steps", type=int, default=200, help=f"each on {BATCH * CONTEXT} tokens")
     add("--seed", type=int, default=0, help="of the adapters and the batches")
@@ -256,6 +327,10 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         parser.error("--save must name a new file, in a folder that exists")
     if options.steps < 1 or not options.rate > 0 or options.seed < 0:
         parser.error("--steps and --rate must be positive, and --seed at least 0")
+    if options.block_size is not None and (
+        options.optimizer != "aggsoap" or options.block_size < 2
+    ):
+        parser.error("--block-size needs --optimizer aggsoap, and must be at least 2")
     return options
 
 
@@ -263,6 +338,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parse(arguments)
     try:
         config, weights, tokenizer = load_model(options.model)
+        check_model(config, weights, tokenizer)
         train_tokens, validation_tokens = load_tokens(options.text, tokenizer)
     except (OSError, ValueError) as error:
         sys.exit(f"error: cannot load the model or the text: {error}")

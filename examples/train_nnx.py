@@ -4,6 +4,7 @@ Needs flax, orbax-checkpoint and scikit-learn, which the `dev` extra has.
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 
 import jax
@@ -84,6 +85,11 @@ def main() -> None:
     options = parser.parse_args()
     if options.steps < 1:
         parser.error(f"--steps must be at least 1, got {options.steps}")
+    try:  # The first save comes only after 100 steps.
+        options.checkpoints.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=options.checkpoints).close()
+    except OSError as error:
+        parser.error(f"--checkpoints must be a folder that can be written to: {error}")
     size = max(n for n in range(1, jax.device_count() + 1) if HIDDEN % n == 0)
     print(f"training on {size} device(s)")
     with jax.set_mesh(jax.sharding.Mesh(np.array(jax.devices()[:size]), "model")):

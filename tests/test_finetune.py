@@ -108,6 +108,10 @@ def test_saved_adapters_merge_into_the_weights(script, folder, capsys):
         ("text.txt", b"\xe9", "is not UTF-8"),
         ("text.txt", None, "No such file"),
         ("config.json", b'{"model_type": "bert"}', "is no GPT-2: bert"),
+        ("config.json", b'{"model_type": "gpt2"}', "config.json: n_layer is missing"),
+        ("config.json", b'{"model_', "config.json: Unterminated string"),
+        ("model.safetensors", b"cut short", "model.safetensors: .*header"),
+        ("tokenizer.json", b"{}", "tokenizer.json: "),
         ("tokenizer.json", None, "has no tokenizer.json"),
     ],
 )
@@ -117,6 +121,69 @@ def test_bad_input_is_named(script, folder, file, content, cause):
         (folder / file).write_bytes(content)
     with pytest.raises(SystemExit, match=cause):
         script["main"]([f"--model={folder}", f"--text={folder / 'text.txt'}"])
+
+
+def change(folder, entries=(), weights=()):
+    """A weight of None is taken out."""
+    config = json.loads((folder / "config.json").read_text()) | dict(entries)
+    (folder / "config.json").write_text(json.dumps(config))
+    stored = load_file(folder / "model.safetensors") | dict(weights)
+    kept = {name: array for name, array in stored.items() if array is not None}
+    save_file(kept, folder / "model.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("entries", "weights", "cause"),
+    [
+        ({"activation_function": "relu"}, {}, "activation_function is relu"),
+        ({"scale_attn_weights": False}, {}, "scale_attn_weights is False"),
+        ({"scale_attn_by_inverse_layer_idx": True}, {}, "layer_idx is True"),
+        ({"tie_word_embeddings": False}, {}, "tie_word_embeddings is False"),
+        ({"n_layer": 0}, {}, "more layers than its n_layer"),
+        ({"n_layer": 2}, {}, "lacks 'h.1.ln_1.weight'"),
+        ({"n_head": 3}, {}, "shapes do not fit"),
+        ({}, {"lm_head.weight": np.ones((8, 16), "f")}, "must be tied"),
+        ({}, {"ln_f.bias": None}, "lacks 'ln_f.bias'"),
+        ({}, {"ln_f.bias": np.full(16, np.nan, "f")}, "ln_f.bias .* not finite"),
+        ({}, {"wpe.weight": np.ones((9, 16), "f")}, "fewer than 64 positions"),
+        ({}, {"wte.weight": np.ones((7, 16), "f")}, "fewer tokens"),
+    ],
+)
+def test_another_model_is_refused_in_one_line(script, folder, entries, weights, cause):
+    change(folder, entries, weights)
+    with pytest.raises(SystemExit, match=cause) as caught:
+        script["main"]([f"--model={folder}", f"--text={folder / 'text.txt'}"])
+    assert "\n" not in str(caught.value)
+
+
+def test_the_embedding_may_be_stored_as_the_head(script, folder):
+    embedding = load_file(folder / "model.safetensors")["wte.weight"]
+    change(folder, weights={"wte.weight": None, "lm_head.weight": embedding})
+    _, weights, _ = script["load_model"](str(folder))
+    np.testing.assert_array_equal(weights["wte.weight"], embedding)
+
+
+def test_a_tokenizers_stored_length_neither_cuts_nor_pads(script, folder):
+    tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
+    tokenizer.enable_truncation(700)
+    tokenizer.enable_padding(length=1000)
+    tokenizer.save(str(folder / "tokenizer.json"))
+    *_, tokenizer = script["load_model"](str(folder))
+    parts = script["load_tokens"](folder / "text.txt", tokenizer)
+    assert np.concatenate(parts).tolist() == [*range(8)] * 100
+
+
+def test_a_column_major_adapter_is_saved_as_it_reads(script, tmp_path):
+    down = np.asfortranarray(np.arange(12, dtype="f").reshape(4, 3))
+    script["save_adapters"]({"w": {"down": down}}, tmp_path / "saved")
+    np.testing.assert_array_equal(load_file(tmp_path / "saved")["w.down"], down)
+
+
+def test_only_aggsoap_takes_a_block_size(script, capsys):
+    assert script["parse"](["--optimizer=aggsoap", "--block-size=4"]).block_size == 4
+    with pytest.raises(SystemExit):
+        script["parse"](["--block-size=4"])
+    assert "--block-size needs --optimizer aggsoap" in capsys.readouterr().err
 
 
 @pytest.mark.slow
