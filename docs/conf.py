@@ -36,32 +36,40 @@ html_show_copyright = False
 html_math_renderer = "mathml"
 
 _README = Path(__file__).parents[1] / "README.md"
-_PAGE_IN_A_TABLE = re.compile(r"^\| \[.*?\]\(docs/([\w-]+)\.md\)", re.MULTILINE)
+_PART_OF_THE_MANUAL = re.compile(r"^\| (\w+) \| (\[.*) \|$", re.MULTILINE)
 _NAME_IN_A_TABLE = re.compile(r"^\| `(\S+)` \|", re.MULTILINE)
-_DOCSTRING_MARKER = re.compile(r"<!-- docstring of (\S+) -->")
+_SIGNATURES = re.compile(r"^```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def _add_generated_text(app: Sphinx, page: str, source: list[str]) -> None:
     """Sphinx passes a page's text as the one entry of a list, to be replaced."""
     if page == "index":
         source[0] = _front_page()
-    if page == "api":
+    if page == "reference/api":
         linked = _NAME_IN_A_TABLE.sub(r"| {any}`\1 <agghb_optax.\1>` |", source[0])
-        source[0] = _DOCSTRING_MARKER.sub(_autodoc_directive, linked)
+        source[0] = _SIGNATURES.sub(_docstrings, linked)
 
 
 def _front_page() -> str:
     """Returns the README. Its table of pages also makes the site's navigation."""
     readme = _README.read_text("utf-8")
-    pages = "\n".join(_PAGE_IN_A_TABLE.findall(readme))
-    navigation = f"```{{toctree}}\n:hidden:\n\n{pages}\n```"
     relinked = readme.replace("](docs/", "](").replace("](examples/", "](../examples/")
-    return f"{relinked}\n{navigation}\n"
+    parts = _PART_OF_THE_MANUAL.findall(relinked)
+    return "\n".join([relinked, *(_navigation(*part) for part in parts)])
 
 
-def _autodoc_directive(marker: re.Match[str]) -> str:
+def _navigation(caption: str, links: str) -> str:
+    pages = "\n".join(re.findall(r"\]\((.*?)\.md\)", links))
+    return f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```"
+
+
+def _docstrings(signatures: re.Match[str]) -> str:
+    names = re.findall(r"^([\w.]+)\(", signatures[1], re.MULTILINE)
+    return "\n".join(map(_autodoc_directive, names))
+
+
+def _autodoc_directive(name: str) -> str:
     """Classes start with a capital letter."""
-    name = marker[1]
     directive = f".. autofunction:: agghb_optax.{name}"
     if name.rpartition(".")[2][0].isupper():
         directive = f".. autoclass:: agghb_optax.{name}()\n   :members:"

@@ -8,7 +8,7 @@ DOCS = Path(__file__).parent
 
 
 def main() -> None:
-    page = (DOCS / "tutorial.md").read_text("utf-8")
+    page = (DOCS / "guide/tutorial.md").read_text("utf-8")
     blocks = re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     with contextlib.chdir(DOCS / "figures"):
         exec("\n".join(blocks), {})

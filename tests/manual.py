@@ -11,10 +11,10 @@ def examples(page):
 
 
 def recipe_code(marker):
-    """The recipes' first block, and then the one that holds this marker."""
-    setup, *blocks = examples(ROOT / "docs/recipes.md")
-    (block,) = (code for code in blocks if marker in code)
-    return setup + block
+    """The first block of a page of the guide, and then the one with this marker."""
+    pages = filter(None, map(examples, (ROOT / "docs/guide").glob("*.md")))
+    (code,) = (page[0] + block for page in pages for block in page if marker in block)
+    return code
 
 
 def recipe(marker):

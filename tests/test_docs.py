@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it names the whole API."""
 
 import inspect
+import operator
 import os
 import re
 import runpy
@@ -14,11 +15,11 @@ import numpy as np
 import optax
 import pytest
 from manual import ROOT, examples, recipe
-from oracle import NumpyAggAdam
 
 import agghb_optax
+from benchmarks.reference import NumpyAggAdam
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def promised(code):
@@ -91,13 +92,32 @@ def test_links(page):
     assert [t for t in targets if not (page.parent / t).exists()] == []
 
 
-def test_the_reference_lists_every_public_name_and_its_docstring():
-    public = {name for name in agghb_optax.__all__ if name != "theory"}
+def test_the_readme_lists_every_page():
+    table = PAGES[0].read_text("utf-8").partition("| Part | Pages |")[2]
+    listed = [ROOT / path for path in re.findall(r"\]\((docs/.*?)\)", table)]
+    assert sorted(listed) == sorted((ROOT / "docs").glob("*/*.md"))
+
+
+def bare_signature(name):
+    signature = inspect.signature(operator.attrgetter(name)(agghb_optax))
+    public = (x for x in signature.parameters.values() if not x.name.startswith("_"))
+    parameters = [x.replace(annotation=x.empty) for x in public]
+    return f"{name}{inspect.Signature(parameters)}"
+
+
+def test_the_reference_has_every_public_name_with_its_source_and_signature():
+    public = {name for name in agghb_optax.__all__ if name not in ("prox", "theory")}
+    public |= {f"prox.{name}" for name in agghb_optax.prox.__all__}
     public |= {f"theory.{name}" for name in agghb_optax.theory.__all__}
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    listed = re.findall(r"(?m)^\| `(.*?)` \|", page)
-    assert sorted(listed) == sorted(public)
-    assert re.findall(r"<!-- docstring of (\S+) -->", page) == listed
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
+    sources = dict(re.findall(r"(?m)^\| `(.*?)` \|.*\(../../(\S+)\) \|$", page))
+    assert sources.keys() == public
+    for name, source in sources.items():
+        definition = rf"(?m)^(def|class) {name.rpartition('.')[2]}\b"
+        assert re.search(definition, (ROOT / source).read_text("utf-8")), name
+    blocks = "".join(re.findall(r"(?ms)^```text\n(.*?)^```", page))
+    signatures = blocks.replace("\n    ", " ").splitlines()
+    assert signatures == [bare_signature(name) for name in sources]
 
 
 @pytest.mark.parametrize(
@@ -107,6 +127,8 @@ def test_the_reference_lists_every_public_name_and_its_docstring():
         (agghb_optax.aggadam, []),
         (agghb_optax.aggmuon, [agghb_optax.aggadam]),
         (agghb_optax.aggsoap, [agghb_optax.aggadam]),
+        (agghb_optax.auto_agghb, []),
+        (agghb_optax.proximal_agghb, [agghb_optax.agghb]),
         (agghb_optax.run, []),
         (agghb_optax.sweep, [agghb_optax.run]),
         (agghb_optax.state_shardings, []),
@@ -119,9 +141,9 @@ def test_the_docstrings_describe_every_argument(function, described_in):
 
 
 def test_the_tutorials_command_draws_the_figures_that_it_shows():
-    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
+    page = (ROOT / "docs/guide/tutorial.md").read_text("utf-8")
     saved = re.findall(r'savefig\("(.*)"\)', page)
-    assert saved == re.findall(r"\]\(figures/(.*)\)", page) != []
+    assert saved == re.findall(r"\]\(../figures/(.*)\)", page) != []
 
 
 @pytest.mark.slow
@@ -140,6 +162,17 @@ def test_training_script_resumes_exactly_and_on_fewer_devices(tmp_path):
     whole, resumed, moved = train(4), train(4), train(1)
     assert resumed[1] == moved[1] == "resumed at step 100"
     assert resumed[2:] == whole[2:]
+
+
+@pytest.mark.parametrize("folder", ["file", "file/below"])
+def test_training_script_checks_its_folder_first(folder, tmp_path, monkeypatch, capsys):
+    (tmp_path / "file").write_text("kept")
+    monkeypatch.setattr("sys.argv", ["train", f"--checkpoints={tmp_path / folder}"])
+    with pytest.raises(SystemExit):
+        runpy.run_path(str(ROOT / "examples/train_nnx.py"))["main"]()
+    printed = capsys.readouterr()
+    assert "--checkpoints must be a folder" in printed.err and not printed.out
+    assert (tmp_path / "file").read_text() == "kept"
 
 
 @pytest.mark.slow
@@ -163,6 +196,14 @@ def test_the_pinn_example_nears_the_exact_solution(lenient, tmp_path):
     np.testing.assert_allclose(found, exact_solution(x, np.array(0.75)), atol=0.05)
     script["plot"](layers, tmp_path / "u.png")
     assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_deblurring_example_gains_on_the_blurred_image(lenient, tmp_path, capsys):
+    runpy.run_path(str(ROOT / "examples/deblur.py"))["main"](tmp_path / "out.png")
+    blurred, restored = map(float, re.findall(r"(\S+) dB", capsys.readouterr().out))
+    assert restored > blurred + 1
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.install

@@ -10,12 +10,14 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from flax import nnx
 from manual import ROOT, recipe, recipe_code
-from oracle import NumpyAggAdam, make_step, numpy_iterates
+from oracle import descend, make_step, numpy_iterates
 
 from agghb_optax import aggadam
+from benchmarks.reference import NumpyAggAdam
 
 pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.every_jax]
 
@@ -122,3 +124,23 @@ def batch_at(step, usual=batch_at):
         rate = 0.05 * (1 + np.cos(np.pi * k / 300))
         b -= rate * loop.direction((b - names["batch_at"](k).mean(axis=0)) / 2)
     np.testing.assert_allclose(names["trained"]["b"], b, atol=1e-4)
+
+
+def test_a_run_that_has_gone_nan_is_not_saved(tmp_path, monkeypatch):
+    poison = """
+def batch_at(step, usual=batch_at):
+    return usual(step) * (np.nan if step == 150 else 1)
+"""
+    code = recipe_code("def batch_at").replace("\ntrained = ", f"{poison}\ntrained = ")
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(FloatingPointError, match="by step 200"):
+        exec(code, {})
+    assert {x.name for x in tmp_path.glob("checkpoints/*")} == {"0", "100"}
+
+
+def test_the_peak_of_a_schedule():
+    names = recipe("def with_peak")
+    for i, peak in enumerate([0.01, 0.1]):
+        optimizer = aggadam(optax.warmup_cosine_decay_schedule(0.0, peak, 10, 100))
+        expected, _ = descend(optimizer, names["params"], 100, jax.grad(names["loss"]))
+        chex.assert_trees_all_close(names["runs"].select(i).params, expected, atol=1e-4)
