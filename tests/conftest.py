@@ -1,6 +1,7 @@
 """Tests run on four CPU devices, or where JAX_PLATFORMS says. Promotion is strict."""
 
 import functools
+import gc
 import importlib
 import os
 
@@ -27,6 +28,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 if jax.config.jax_platforms != "cpu":
     jax.config.update("jax_default_matmul_precision", "highest")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full garbage collection would walk all imported modules.
 
 
 def pytest_runtest_setup(item):
