@@ -16,6 +16,7 @@ from experiments.__main__ import main
 from experiments.paper import logreg
 from experiments.results import store
 from experiments.results.job import Job
+from experiments.studies import network
 from experiments.switch import jobs as switch
 from experiments.theory import certified
 
@@ -137,6 +138,10 @@ def test_format_1_resumes(command, tmp_path, monkeypatch, name, missing):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     (folder / f"runs/{missing}.npz").unlink()
     stored = {result.key: result for result in store.load(STORED / name)[1]}
+    # The folder gains one optimizer that it lacks. test_network trains all of them.
+    methods = {result.settings.get("method") for result in stored.values()}
+    lineup = [x for x in network.SETTINGS if x.name in methods | {"AdEMAMix"}]
+    monkeypatch.setattr(network, "SETTINGS", lineup)
     options = {
         k: v for k, v in stored[missing].settings.items() if k in ("steps", "seeds")
     }
