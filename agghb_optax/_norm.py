@@ -21,9 +21,13 @@ def norm(tree: chex.ArrayTree) -> jax.Array:
     scale = _safe_scale(_sum_of_squares(leaves))
     # Without the where, XLA would square a constant gradient before it is scaled.
     scaled_leaves = [jnp.where(scale == 1, x, cast(scale, dtype) * x) for x in leaves]
-    square = _sum_of_squares(scaled_leaves)
+    return safe_sqrt(_sum_of_squares(scaled_leaves)) / scale
+
+
+def safe_sqrt(square: jax.Array) -> jax.Array:
+    """Returns the square root, with a derivative of 0 at 0."""
     is_zero = square == 0
-    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square))) / scale
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, square)))
 
 
 def _sum_of_squares(leaves: list[jax.Array]) -> jax.Array:

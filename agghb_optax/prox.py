@@ -12,7 +12,7 @@ parameter free. It may be traced, so `sweep` can vary it.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import chex
 import jax
@@ -23,10 +23,14 @@ from jax.tree_util import keystr
 
 from agghb_optax._checks import is_traced, known_entries
 from agghb_optax._dtypes import cast, is_inexact, real_working_dtype, working_dtype
+from agghb_optax._norm import safe_sqrt
 from agghb_optax._transform.trees import align
-from agghb_optax._types import Prox
+from agghb_optax._types import Array, Prox
 
 __all__ = ["box", "from_projection", "group_lasso", "l1"]
+
+# One parameter's strength or bound. None leaves it free.
+_Option: TypeAlias = Array | float | None
 
 
 def l1(strength: chex.ArrayTree) -> Prox:
@@ -103,7 +107,7 @@ class _GroupLasso:
     axis: int | tuple[int, ...] | None
 
     def __call__(self, params: optax.Params, step_size: jax.Array) -> optax.Params:
-        def shrink(name: str, x: jax.Array, strength: Any) -> jax.Array:  # noqa: ANN401
+        def shrink(name: str, x: jax.Array, strength: _Option) -> jax.Array:
             if strength is None:
                 return x
             norms, strength = self._norms_and_strengths(name, x, strength)
@@ -117,7 +121,7 @@ class _GroupLasso:
     def penalty(self, params: optax.Params) -> jax.Array:
         terms = [jnp.zeros((), real_working_dtype(*jax.tree.leaves(params)))]
 
-        def add_term(name: str, x: jax.Array, strength: Any) -> None:  # noqa: ANN401
+        def add_term(name: str, x: jax.Array, strength: _Option) -> None:
             if strength is not None:
                 norms, strength = self._norms_and_strengths(name, x, strength)
                 terms.append(cast(jnp.sum(strength * norms), terms[0].dtype))
@@ -131,9 +135,7 @@ class _GroupLasso:
         sizes = abs(cast(x, working_dtype(x)))
         if self.axis != () and x.ndim > 0:
             squares = jnp.sum(sizes**2, self.axis, keepdims=True)
-            # The root has no derivative at 0, and a sparse solution is full of zeros.
-            is_zero = squares == 0
-            sizes = jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, squares)))
+            sizes = safe_sqrt(squares)  # A sparse solution is full of zeros.
         return sizes, _fit(f"strength for {name}", strength, like=sizes)
 
 
@@ -153,7 +155,7 @@ class _Constraint:
 def _clip(
     params: optax.Params, lower: chex.ArrayTree, upper: chex.ArrayTree
 ) -> optax.Params:
-    def clip(name: str, x: jax.Array, lower: Any, upper: Any) -> jax.Array:  # noqa: ANN401
+    def clip(name: str, x: jax.Array, lower: _Option, upper: _Option) -> jax.Array:
         if lower is None and upper is None:
             return x
         if jnp.iscomplexobj(x):

@@ -46,6 +46,7 @@ __all__ = [
 sys.modules[f"{__name__}.optimizer"] = sys.modules[__name__]
 sys.modules[f"{__name__}.hidden"] = sys.modules[__name__]
 sys.modules[f"{__name__}.sharding"] = sys.modules[__name__]
+# This one is a package of ours, so it gains the functions and is not replaced.
 vars(adaptive).update(
     aggadam=aggadam, aggmuon=aggmuon, scale_by_aggadam=scale_by_aggadam
 )

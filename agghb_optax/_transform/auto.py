@@ -165,10 +165,6 @@ def _divide(tree: Tree, divisor: jax.Array) -> Tree:
     return jax.tree.map(lambda x: x / cast(divisor, x.dtype), tree)
 
 
-def _choose(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
-    return optax.tree.where(condition, if_true, if_false)
-
-
 def _zero_unless(condition: jax.Array, arrays: Arrays) -> Arrays:
     return [jnp.where(condition, x, 0) for x in arrays]
 
@@ -255,11 +251,11 @@ def auto_agghb(
         seen = _look_back(last, here, state.slope)
         undoes = _must_undo(seen, old, is_valid)
         raised = _estimate_after_undo(seen, old, last)
-        revised = _choose(undoes, raised, _next_estimate(seen, old, here))
+        revised = optax.tree.where(undoes, raised, _next_estimate(seen, old, here))
         first = _first_estimate(here, is_valid)
-        new = _keep_finite(_choose(old.curvature == 0, first, revised))
+        new = _keep_finite(optax.tree.where(old.curvature == 0, first, revised))
 
-        origin = _choose(undoes, last, here)
+        origin = optax.tree.where(undoes, last, here)
         restarts = undoes | old.is_opening | new.is_opening | _must_restart(seen, old)
         stacks = _zero_unless(~restarts, trainable.stacks)
         rate = _learning_rate(new.curvature, beta_vector)

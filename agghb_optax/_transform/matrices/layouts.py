@@ -152,7 +152,7 @@ def _is_gpt2_layer(weight: Weight) -> bool:
 def _guess_from_role(weight: Weight) -> Layout | None:
     """Some layers always widen or always narrow, which tells their inputs' side."""
     if weight.is_in_adapter and len(weight.shape) <= 3:
-        widens = weight.is_named("b") or weight.is_under(r"(.*_)?lora_?b")
+        widens = weight.is_second_half
     elif _is_gpt2_layer(weight) and weight.is_named("weight"):
         widens = not weight.is_in_layer("c_proj")
     else:

@@ -15,6 +15,7 @@ Names: TypeAlias = tuple[str, ...]
 Shape: TypeAlias = tuple[int, ...]
 
 _LAST_NUMBER = re.compile(r"_?\d+$")  # As in Dense_0 and conv2.
+_LORA = r"(.*_)?lora_?"  # The name of an adapter's half, before its a or b.
 
 # Optax's Muon calls its selector on the whole tree, and then again with every bias
 # masked. Both calls must agree, so a bias's shape is kept for a call that cannot see
@@ -42,6 +43,11 @@ class Weight(NamedTuple):
     @property
     def name(self) -> str:
         return ".".join(self.path)
+
+    @property
+    def is_second_half(self) -> bool:
+        """For a leaf in an adapter, whether it is the half that widens."""
+        return self.is_named("b") or self.is_under(_LORA + "b")
 
     def is_named(self, pattern: str) -> bool:
         return _any_matches(pattern, self.path[-1:])
@@ -82,7 +88,7 @@ def find_weights(params: optax.Params) -> list[Weight]:
         """A lone b is a bias, but beside an a it is an adapter's second half."""
         is_pair = all((*_lower(path[:-1]), half) in by_lower_path for half in "ab")
         has_short_name = is_pair and path[-1].lower() in ("a", "b")
-        return has_short_name or _any_matches(r"(.*_)?lora_?[ab]", path)
+        return has_short_name or _any_matches(_LORA + "[ab]", path)
 
     return [
         Weight(

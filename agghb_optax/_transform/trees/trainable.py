@@ -6,7 +6,7 @@ import chex
 import jax
 import numpy as np
 import optax
-from jax.tree_util import keystr
+from jax.tree_util import KeyPath, keystr
 
 from agghb_optax._dtypes import cast, dtype_of
 from agghb_optax._transform.trees import align, leaves
@@ -43,16 +43,18 @@ class Trainable:
 
     def take(self, tree: chex.ArrayTree) -> Arrays:
         """Returns the trainable leaves of a tree in the optimizer's state."""
-        parts = align.split(tree, self._all_grads)
-        by_path = dict(zip(self._all_paths, parts, strict=True))
+        by_path = self._parts_by_path(tree)
         return [by_path[path] for path in self._paths]
 
     def put(self, tree: chex.ArrayTree, arrays: Arrays) -> chex.ArrayTree:
         """Undoes `take`: returns the tree with these arrays as its trainable leaves."""
-        parts = align.split(tree, self._all_grads)
-        by_path = dict(zip(self._all_paths, parts, strict=True))
+        by_path = self._parts_by_path(tree)
         by_path.update(zip(self._paths, arrays, strict=True))
         return align.refill(tree, list(by_path.values()))
+
+    def _parts_by_path(self, tree: chex.ArrayTree) -> dict[KeyPath, chex.ArrayTree]:
+        parts = align.split(tree, self._all_grads)
+        return dict(zip(self._all_paths, parts, strict=True))
 
     def take_checked(self, tree: chex.ArrayTree, name: str) -> Arrays:
         """Like `take` for a tree from the user, whose shapes are checked."""
