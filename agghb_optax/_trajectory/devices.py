@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from agghb_optax._trajectory.plan import (
     TrainState,
     Tree,
 )
+
+# A leaf of the user's arguments: any library's array, a number, or a jax.Ref.
+_Leaf: TypeAlias = Any
 
 
 class Home(NamedTuple):
@@ -60,7 +63,8 @@ class Home(NamedTuple):
         if self.sweep_mesh is None:
             return self.share(tree)
         spec = PartitionSpec(*[None] * run_axis, DEVICE_AXIS)
-        return _put(tree, NamedSharding(self.sweep_mesh, spec), True, name=None)
+        sharding = NamedSharding(self.sweep_mesh, spec)
+        return _put(tree, sharding, overrules=True, name=None)
 
 
 def find_home(plan: Plan, arrays: object, named_meshes: Sequence[Mesh]) -> Home:
@@ -104,12 +108,11 @@ def select_runs(
     """Indexes the run axis with these numbers. A NumPy array stays on the host."""
 
     def select(x: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
-        if run_numbers.size == len(x):  # These are all runs, in order.
-            return (
-                x
-                if run_numbers.ndim == 1
-                else x.reshape(*run_numbers.shape, *x.shape[1:])
-            )
+        takes_all_in_order = run_numbers.size == len(x)
+        if takes_all_in_order and run_numbers.ndim == 1:
+            return x
+        if takes_all_in_order:
+            return x.reshape(*run_numbers.shape, *x.shape[1:])
         if isinstance(x, jax.Array):
             return wait_on_cpus(_take(x, jax.device_put(run_numbers)))
         return x[run_numbers]
@@ -186,7 +189,7 @@ def _put(
     spans_processes = sharding is not None and not sharding.is_fully_addressable
     own_values = {}
 
-    def put(path: jax.tree_util.KeyPath, x: Any) -> Any:  # noqa: ANN401
+    def put(path: jax.tree_util.KeyPath, x: _Leaf) -> _Leaf:
         if isinstance(x, jax.Array):
             if not overrules and (sharding is None or _is_placed(x)):
                 return x
@@ -205,7 +208,7 @@ def _put(
     return placed
 
 
-def _copy_to(x: Any, sharding: Sharding | None) -> jax.Array:  # noqa: ANN401
+def _copy_to(x: _Leaf, sharding: Sharding | None) -> jax.Array:
     """Like ``jax.device_put``, but a later change to a NumPy array has no effect."""
     array = jax.device_put(x, sharding)
     if isinstance(x, jax.Array) or is_traced(array) or np.isscalar(x):
@@ -223,7 +226,7 @@ def _copy_to(x: Any, sharding: Sharding | None) -> jax.Array:  # noqa: ANN401
     return array.block_until_ready()
 
 
-def _from_each_process(x: Any, sharding: Sharding) -> jax.Array:  # noqa: ANN401
+def _from_each_process(x: _Leaf, sharding: Sharding) -> jax.Array:
     """Returns a global array, to which each process gives its part of ``x``."""
     if np.isscalar(x) or (jnp.ndim(x) == 0 and not _is_placed(x)):
         return jax.jit(jnp.copy, out_shardings=sharding)(x)  # This keeps a weak type.
@@ -231,7 +234,9 @@ def _from_each_process(x: Any, sharding: Sharding) -> jax.Array:  # noqa: ANN401
 
 
 def _require_same_on_all_processes(
-    values: dict[jax.tree_util.KeyPath, Any], sharding: NamedSharding, name: str | None
+    values: dict[jax.tree_util.KeyPath, _Leaf],
+    sharding: NamedSharding,
+    name: str | None,
 ) -> None:
     """Refuses values that stand for one global array, yet differ between processes."""
     checksums = np.array([[_checksum(x) for x in values.values()]], np.uint32)
@@ -252,7 +257,7 @@ def _require_same_on_all_processes(
         )
 
 
-def _checksum(x: Any) -> int:  # noqa: ANN401
+def _checksum(x: _Leaf) -> int:
     if jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key):
         x = jax.random.key_data(x)
     return zlib.crc32(np.ascontiguousarray(jax.device_get(x)).view(np.uint8).data)

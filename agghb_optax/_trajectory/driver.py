@@ -322,9 +322,8 @@ class _CtrlC:
             signal.signal(signal.SIGINT, self._handle)
 
     def __exit__(self, *_: object) -> None:
-        if (
-            signal.getsignal(signal.SIGINT) == self._handle
-        ):  # A callback may set its own.
+        # A callback may have set its own handler, which then stays.
+        if signal.getsignal(signal.SIGINT) == self._handle:
             signal.signal(signal.SIGINT, self._handler)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
