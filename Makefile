@@ -20,6 +20,9 @@ demo: $(ENV)-experiments/installed
 experiments: $(ENV)-experiments/installed
 	$(RUN) experiments $(ARGS)
 
+# Tests run side by side, so further threads for NumPy would only spin.
+test test-oldest: export OMP_NUM_THREADS ?= 1
+
 test: $(ENV)-dev/installed
 	$(RUN) pytest $(if $(ACCELERATOR),,$(PARALLEL)) $(ARGS)
 
@@ -54,8 +57,9 @@ check-device: $(ENV)-library/installed
 bench-compiled: $(ENV)-compilers/installed
 	$(COMPILE) benchmarks.compiled $(ARGS)
 
+# An empty XLA_FLAGS keeps out the quick settings of tests/conftest.py.
 test-compiled: $(ENV)-compilers/installed
-	$(COMPILE) pytest -m compilers tests/compiled $(ARGS)
+	XLA_FLAGS= $(COMPILE) pytest -m compilers tests/compiled $(ARGS)
 
 # $(ENV)-NAME holds the library and its extra NAME, and $(ENV)-library has no extra.
 $(ENV)-%/installed: pyproject.toml

@@ -12,6 +12,8 @@ import pytest
 
 import agghb_optax
 
+PLATFORMS = os.environ.get("JAX_PLATFORMS") or "cpu"
+
 # Tests start processes, which need the accelerator's memory too.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tests mostly compile. Splitting a program among threads only adds work, since the
@@ -21,12 +23,15 @@ xla_flags = ["--xla_cpu_parallel_codegen_split_count=1"]
 # one, so CI tests both.
 if jax.__version_info__ < (0, 11):
     xla_flags.append("--xla_cpu_use_fusion_emitters=false")
+# Level 1 of LLVM's three takes a third less time, and its code is about as fast.
+if PLATFORMS == "cpu":
+    xla_flags.append("--xla_backend_optimization_level=1")
 os.environ.setdefault("XLA_FLAGS", " ".join(xla_flags))
-jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS") or "cpu")
+jax.config.update("jax_platforms", PLATFORMS)
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-if jax.config.jax_platforms != "cpu":
+if PLATFORMS != "cpu":
     jax.config.update("jax_default_matmul_precision", "highest")
 
 

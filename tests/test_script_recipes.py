@@ -97,6 +97,7 @@ def test_early_stopping():
     np.testing.assert_allclose(names["stopped"].params, iterates[stop], atol=1e-5)
 
 
+@pytest.mark.bitwise
 def test_a_killed_run_resumes_exactly(tmp_path, monkeypatch):
     kill = """
 def batch_at(step, usual=batch_at):

@@ -50,6 +50,7 @@ def through_flax(tree, target, folder):
     ids=["same mesh", "other mesh"],
 )
 @pytest.mark.cpu
+@pytest.mark.bitwise
 def test_resuming_is_bit_exact(alias, kind, tmp_path, through, devices, spec):
     optimizer = alias(optax.linear_schedule(0.1, 0.01, 8))
     values = np.random.default_rng(0).normal(size=(8, 4))

@@ -144,6 +144,7 @@ def test_a_resumed_run_in_a_new_process_finds_the_loop_in_jaxs_cache(tmp_path):
 @pytest.mark.parametrize(("every", "stop"), [(1, 137), (7, 21), (50, 150)])
 @pytest.mark.parametrize("make_optimizer", [aggadam, aggsoap])
 @pytest.mark.slow
+@pytest.mark.bitwise
 def test_a_resumed_run_ends_on_the_same_bits(gradient, make_optimizer, every, stop):
     """The two parts are cut otherwise than the whole, so other programs take a step."""
 

@@ -190,6 +190,7 @@ def test_a_callback_ends_the_run_as_a_tolerance_does(stop, tolerance):
 
 
 @pytest.mark.every_jax
+@pytest.mark.bitwise
 def test_a_run_resumed_from_a_snapshot_is_the_same_bit_for_bit():
     seen = []
     whole = noisy_run(1030, record_every=250, callback=seen.append)

@@ -118,6 +118,7 @@ def test_the_callers_arrays_stay_valid():
 
 @pytest.mark.parametrize("every", [1, 7])
 @pytest.mark.every_jax
+@pytest.mark.bitwise
 def test_results_repeat_and_depend_on_the_pieces_only_by_rounding(monkeypatch, every):
     loss = lambda x, key: bowl(jnp.sin(x) - jax.random.normal(key, x.shape)) / 100
     options = {"key": jax.random.key(0), "record_every": every}
