@@ -20,7 +20,7 @@ demo: $(ENV)-experiments/installed
 experiments: $(ENV)-experiments/installed
 	$(RUN) experiments $(ARGS)
 
-# Tests run side by side, so further threads for NumPy would only spin.
+# The parallel tests already fill the cores, so NumPy gets one thread in each.
 test test-oldest: export OMP_NUM_THREADS ?= 1
 
 test: $(ENV)-dev/installed
@@ -57,7 +57,7 @@ check-device: $(ENV)-library/installed
 bench-compiled: $(ENV)-compilers/installed
 	$(COMPILE) benchmarks.compiled $(ARGS)
 
-# An empty XLA_FLAGS keeps out the quick settings of tests/conftest.py.
+# An empty XLA_FLAGS gives XLA's defaults: tests/conftest.py only fills an unset one.
 test-compiled: $(ENV)-compilers/installed
 	XLA_FLAGS= $(COMPILE) pytest -m compilers tests/compiled $(ARGS)
 

@@ -23,7 +23,8 @@ xla_flags = ["--xla_cpu_parallel_codegen_split_count=1"]
 # one, so CI tests both.
 if jax.__version_info__ < (0, 11):
     xla_flags.append("--xla_cpu_use_fusion_emitters=false")
-# Level 1 of LLVM's three takes a third less time, and its code is about as fast.
+# LLVM compiles in a third less time at -O1 than at its default, and the code is about
+# as fast. The flag is not the CPU's alone, so an accelerator's tests go without it.
 if PLATFORMS == "cpu":
     xla_flags.append("--xla_backend_optimization_level=1")
 os.environ.setdefault("XLA_FLAGS", " ".join(xla_flags))

@@ -440,7 +440,7 @@ def test_the_command_resumes_redraws_and_matches_a_plain_loop(
 def test_a_few_steps_of_each_benchmark_lower_its_error(
     request, monkeypatch, name, family
 ):
-    monkeypatch.setattr(shakespeare, "LAYERS", 2)  # Each layer is compiled anew.
+    monkeypatch.setattr(shakespeare, "LAYERS", 2)  # Fewer layers compile sooner.
     folder = request.getfixturevalue("data_dir") if name == "shakespeare" else None
     steps = 10 if name == "shakespeare" else 200
     planned = jobs.Planner(Request([name], [family], steps, 1), folder).jobs([])

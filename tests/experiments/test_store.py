@@ -134,7 +134,8 @@ def test_a_full_disk_is_named(arguments, refusal, tmp_path, monkeypatch):
 )
 @pytest.mark.slow
 def test_format_1_resumes(command, tmp_path, monkeypatch, name, missing):
-    # The stored folder has no certified rates to compare with. test_theory checks them.
+    # Any positive number stands in for the long search for certified rates. The stored
+    # folder has none to compare with, and test_theory checks the real ones.
     monkeypatch.setattr(certified, "slowness", lambda betas, ratio: ratio)
     folder = shutil.copytree(STORED / name, tmp_path / name)
     (folder / f"runs/{missing}.npz").unlink()
