@@ -14,13 +14,13 @@ amplify f but not h, and the method would solve a problem with a far weaker pena
 """
 
 import dataclasses
-import inspect
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from agghb_optax import prox as ready_made
 from agghb_optax._checks import check_betas, check_learning_rate, check_weights
 from agghb_optax._dtypes import cast, real_working_dtype
 from agghb_optax._transform.agghb import StackedLayout, mean_factors, step_stack
@@ -135,7 +135,7 @@ def _call_prox(
 
 def check_prox(prox: object) -> None:
     # The makers in agghb_optax.prox are functions too, and easily passed uncalled.
-    is_maker = inspect.isfunction(prox) and prox.__module__ == "agghb_optax.prox"
+    is_maker = any(prox is getattr(ready_made, name) for name in ready_made.__all__)
     if is_maker or not callable(prox):
         raise TypeError(
             "prox must be a function prox(params, step_size), such as prox.l1(0.1) "
