@@ -5,7 +5,7 @@ Features are standardised, unless they are all in [0, 1]. An intercept is not pe
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from experiments.problems import logistic
 
 # Returns one of the paper's data sets, by its name.
 Load: TypeAlias = Callable[[str], Dataset]
+Problem = TypeVar("Problem")
 
 _SHARE = 0.01  # A penalty's strength, over the least that sets all weights to zero.
 
@@ -227,13 +228,13 @@ def _squared_norm(matrix: np.ndarray) -> float:
     return float(np.linalg.norm(matrix, 2) ** 2)
 
 
-def _by_name(
-    *makers: Callable[[Load], Composite],
-) -> dict[str, Callable[..., Composite]]:
-    return {maker.__name__.replace("_", "-"): maker for maker in makers}
+def by_name(
+    *makers: Callable[[Load], Problem], prefix: str = ""
+) -> dict[str, Callable[[Load], Problem]]:
+    return {prefix + maker.__name__.replace("_", "-"): maker for maker in makers}
 
 
-TUNING = _by_name(
+TUNING = by_name(
     lasso_diabetes,
     logistic_a9a,
     nnls_digits,
@@ -241,7 +242,7 @@ TUNING = _by_name(
     deblur,
     sigmoid_australian,
 )
-UNSEEN = _by_name(
+UNSEEN = by_name(
     lasso_madelon,
     logistic_cancer,
     poisson_digits,
