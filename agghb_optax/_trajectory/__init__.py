@@ -9,8 +9,7 @@
 5. stopping.py says whether the run has stopped or diverged. result.py has the result.
    Both ask states.py what the optimizer's state adds to the loss.
 
-Under ``jit``, ``vmap`` or ``grad``, loop.py does step 4 in one program. A first reading
-can skip cache.py, which saves compiling, and jaxprs.py, which reads JAX's traces.
+Under ``jit``, ``vmap`` or ``grad``, loop.py does step 4 in one program.
 """
 
 from agghb_optax._trajectory.result import RunState, Snapshot, Trajectory

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jax.tree_util import keystr
 
 from agghb_optax._checks import is_traced
+from agghb_optax._compile import is_inside_jit
 from agghb_optax._specs import partitions_of
 from agghb_optax._trajectory.plan import (
     DEVICE_AXIS,
@@ -149,14 +150,6 @@ def map_arrays(
 
 
 # Single arrays
-
-
-def is_inside_jit() -> bool:
-    """Whether ``jit``, ``scan`` or the like is recording the operations of this call.
-
-    They record even an operation on a constant, whose result is then a tracer.
-    """
-    return is_traced(jax.device_put(0))
 
 
 def wait_on_cpus(result: jax.Array) -> jax.Array:

@@ -1,8 +1,4 @@
-"""The compiled programs of a plain call: those of loop.py, and a few small helpers.
-
-Each of the former is a `Program` of cache.py. That is compiled only if no earlier one
-had the same *identity*, which stands for all that decides its result.
-"""
+"""The compiled programs of a plain call: those of loop.py, and a few small helpers."""
 
 import dataclasses
 import functools
@@ -13,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from agghb_optax._compile import compiled
 from agghb_optax._trajectory import batches, loop
-from agghb_optax._trajectory.cache import Program
 from agghb_optax._trajectory.devices import Home
 from agghb_optax._trajectory.loop import Carry
-from agghb_optax._trajectory.pieces import RECORDED_STEP, UNRECORDED_STEP, Piece
+from agghb_optax._trajectory.pieces import UNRECORDED_STEP, Piece
 from agghb_optax._trajectory.plan import Inputs, Plan, TrainState
 from agghb_optax._trajectory.result import Trajectory
 from agghb_optax._trajectory.step import Record
@@ -36,46 +32,30 @@ class Programs:
             (traced.init, traced.functions), "an array that a function closes over"
         )
         self._compiler_chooses_shardings = plan.mesh is None and home.num_devices > 1
-        self._start: Program | None = None
-        self._step_identity: Hashable | None = None
-        self._record_types = traced.record_types
-        self._pieces: dict[Hashable, Program] = {}
+        self._start: Callable[..., Carry] | None = None
+        self._pieces: dict[Hashable, Callable[..., tuple[Carry, Record | None]]] = {}
 
     def start(self, given: TrainState, inputs: Inputs) -> Carry:
         first = jax.device_put(np.int32(0))
         inputs = batches.take_rows(self._plan, inputs, first, count=1)
         args = (self._init, self._functions, given, inputs)
-        if self._start is not None:
-            return self._start(*args)
-
-        start = _start_sharded if self._compiler_chooses_shardings else loop.start
-        self._start = Program("agghb_start", functools.partial(start, self._plan), args)
-        self._start.compile(self._start.identify())
-        carry = self._start(*args)
-
-        # One recorded step uses all of the traces, so it identifies every piece.
-        one_step = self._uncompiled(RECORDED_STEP, carry, inputs)
-        self._step_identity = one_step.identify()
-        return carry
+        if self._start is None:
+            start = _start_sharded if self._compiler_chooses_shardings else loop.start
+            with_plan = functools.partial(start, self._plan)
+            self._start = compiled("agghb_start", with_plan, args)
+        return self._start(*args)
 
     def piece(self, piece: Piece, carry: Carry, inputs: Inputs) -> PieceFn:
         """Returns `loop.advance` for arguments like these. It donates the carry."""
         # An iterator may shard one batch unlike another.
         key = (piece, *(x.sharding for x in jax.tree.leaves(inputs.batches)))
         if key not in self._pieces:
-            program = self._uncompiled(piece, carry, inputs)
-            if self._step_identity is None:
-                program.compile(identity=None)
-            else:
-                records_like = self._record_types if piece.makes_records else None
-                program.compile((self._step_identity, piece), (carry, records_like))
-            self._pieces[key] = program
+            advance = functools.partial(loop.advance, self._plan, piece)
+            args = (carry, self._functions, inputs)
+            self._pieces[key] = compiled(
+                "agghb_loop", advance, args, donates_first=True
+            )
         return lambda carry, inputs: self._pieces[key](carry, self._functions, inputs)
-
-    def _uncompiled(self, piece: Piece, carry: Carry, inputs: Inputs) -> Program:
-        advance = functools.partial(loop.advance, self._plan, piece)
-        args = (carry, self._functions, inputs)
-        return Program("agghb_loop", advance, args, donates_first=True)
 
     def finish(
         self,
@@ -92,12 +72,7 @@ class Programs:
         finish = functools.partial(loop.finish, plan, inputs.has_minibatches)
         end = EndState.of(train_state)
         args = (log, end, inputs.start_step, stop_step)
-        program = Program("agghb_finish", finish, args, donates_first=True)
-        # It calls no function of the user, so these are all that decide it.
-        settings = (num_steps, plan.record_every, plan.is_sweep, inputs.has_minibatches)
-        identity = (settings, jax.tree.structure(end))
-        any_array = log.loss
-        program.compile(identity, result_like=loop.Ending(log, any_array, any_array))
+        program = compiled("agghb_finish", finish, args, donates_first=True)
         return program(*args).trajectory(train_state)
 
 

@@ -7,7 +7,8 @@ import jax
 import optax
 
 from agghb_optax._checks import is_traced
-from agghb_optax._trajectory import arguments, devices, loop, tracing
+from agghb_optax._compile import is_inside_jit
+from agghb_optax._trajectory import arguments, loop, tracing
 from agghb_optax._trajectory.batches import Stream
 from agghb_optax._trajectory.driver import Driver
 from agghb_optax._trajectory.plan import (
@@ -157,7 +158,7 @@ def launch(
     callback: CallbackFn | None,
 ) -> Trajectory:
     """Traces the step, and then takes all steps, from Python or in one program."""
-    is_transformed = devices.is_inside_jit() or is_traced((given, inputs))
+    is_transformed = is_inside_jit() or is_traced((given, inputs))
     if is_transformed:  # This comes before the iterator is touched.
         _refuse_host_arguments(iterator, callback)
     stream = None

@@ -14,9 +14,10 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jax.tree_util import KeyPath, Partial, keystr
 
+from agghb_optax import _compile
 from agghb_optax._checks import is_traced, warn
 from agghb_optax._dtypes import cast, dtype_of
-from agghb_optax._trajectory import batches, devices, jaxprs, step
+from agghb_optax._trajectory import batches, devices, step
 from agghb_optax._trajectory.pieces import UNKNOWN_COSTS, Costs
 from agghb_optax._trajectory.plan import (
     DEVICE_AXIS,
@@ -81,21 +82,21 @@ def trace(plan: Plan, given: TrainState, inputs: Inputs) -> Traced:
 
     # From here on, each array is only a type.
     first_step = functools.partial(_first_step, plan)
-    given_types, inputs, number = jaxprs.types_of(first_step, given, inputs)
-    traced_init = jaxprs.trace(init, given_types, inputs)
+    given_types, inputs, number = _compile.types_of(first_step, given, inputs)
+    traced_init = _compile.trace(init, given_types, inputs)
 
     # A scan's carry cannot change its dtypes, as a counter that starts at 0 may do in a
     # step. So a function is traced again if a step changes the dtypes that it gets.
     # That ends when they stay, or come back to some that were tried.
-    def trace_evaluate(types: TrainState) -> jaxprs.Trace:
-        return jaxprs.trace(evaluate, types.params, types.model_state, inputs, number)
+    def trace_evaluate(types: TrainState) -> _compile.Trace:
+        return _compile.trace(evaluate, types.params, types.model_state, inputs, number)
 
     types = traced_init.result_types
     traced_evaluate = trace_evaluate(types)
     tried = []
     while True:
         evaluation = traced_evaluate.result_types
-        traced_update = jaxprs.trace(update, types, evaluation, inputs, number)
+        traced_update = _compile.trace(update, types, evaluation, inputs, number)
         tried.append(types)
         next_types = _next_types(types, traced_update.result_types)
         if any(_have_same_types(next_types, earlier) for earlier in tried):
@@ -110,7 +111,7 @@ def trace(plan: Plan, given: TrainState, inputs: Inputs) -> Traced:
         evaluation.new_model_state,
     )
 
-    traced_record = jaxprs.trace(record, types, evaluation, inputs)
+    traced_record = _compile.trace(record, types, evaluation, inputs)
     record_shapes = jax.eval_shape(lambda x: x, traced_record.result_types)
     traces = (traced_init, traced_evaluate, traced_record, traced_update)
     return Traced(

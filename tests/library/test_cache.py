@@ -15,7 +15,7 @@ import pytest
 from oracle import compilations
 
 from agghb_optax import agghb, run
-from agghb_optax._trajectory import cache
+from agghb_optax._compile import cache
 
 DESCENT = optax.sgd(1.0)
 

@@ -15,7 +15,7 @@ from oracle import compilations, numpy_iterates
 
 import agghb_optax
 from agghb_optax import agghb, run, sweep
-from agghb_optax._trajectory import jaxprs
+from agghb_optax._compile import jaxprs
 
 EXPECTED = numpy_iterates(lambda x: 2 * x, 1.0, 3, 0.1, (0, 0.9, 0.99))[-1]
 HELPERS = [

@@ -14,6 +14,8 @@ import numpy as np
 from jax.sharding import Mesh, Sharding
 from jax.tree_util import Partial
 
+from agghb_optax._checks import is_traced
+
 # JAX's class for this differs between its versions. A jaxpr has a list of operations,
 # "eqns". An operation has a "primitive", and static arguments "params".
 Jaxpr: TypeAlias = Any
@@ -86,6 +88,14 @@ def types_of(function: Callable[..., Any], *args: object) -> Types:
 def _make_jaxpr(function: Callable[..., Any], *args: object) -> tuple[Jaxpr, Types]:
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     return jaxpr, jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.out_avals)
+
+
+def is_inside_jit() -> bool:
+    """Whether ``jit``, ``scan`` or the like is recording the operations of this call.
+
+    They record even an operation on a constant, whose result is then a tracer.
+    """
+    return is_traced(jax.device_put(0))
 
 
 @functools.cache

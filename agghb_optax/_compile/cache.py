@@ -1,8 +1,8 @@
 """Compiled programs, reused whenever a fresh trace lowers to the same text.
 
-``jax.jit`` knows a function by its identity, and every call of `run` makes new ones.
-This cache knows a function by what it computes. A program is reused only if everything
-that decides it is in its key, by value or because it cannot change.
+``jax.jit`` knows a function by its identity, and every call of `run` or `minimize`
+makes new ones. This cache knows a function by what it computes. A program is reused
+only if everything that decides it is in its key, by value or because it cannot change.
 
 The cache holds executables. A jitted function would keep its trace alive, and through a
 custom derivative also the user's functions and their data.
@@ -15,13 +15,15 @@ import re
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.stages import Compiled
 
-from agghb_optax._trajectory import jaxprs
+from agghb_optax._compile import jaxprs
+
+Result = TypeVar("Result")
 
 _MAX_PROGRAMS = 64
 _PROGRAMS_OF_ONE_CALL = 5  # At most: the start, three kinds of piece, and the end.
@@ -39,71 +41,88 @@ _MAX_INNER_BYTES = 2**24
 _CALLS_PYTHON = re.compile(r"python\w*callback|is_host_transfer|CustomSPMD")
 
 
-class Program:
-    """A function, compiled for arguments with the types and places of ``args``."""
+def compiled(
+    name: str,
+    function: Callable[..., Result],
+    args: tuple[object, ...],
+    *,
+    donates_first: bool = False,
+    stand_in: Callable[..., object] | None = None,
+) -> Callable[..., Result]:
+    """Returns the function, compiled for arguments of the types and places of ``args``.
+
+    Args:
+        name: Profiles and error messages show it.
+        donates_first: Whether the result starts with a new first argument. That then
+            takes over the old one's memory and sharding.
+        stand_in: A function of the same arguments that is quicker to trace. It is
+            traced in place of ``function`` to find a program that was compiled before.
+            So what it computes must decide all that ``function`` does, and the result
+            of ``function`` must hold no class of the user.
+    """
+    leaves = _leaves_of_each(args)
+    flat = _FlatFunction(name, function, args, donates_first)
+    if _is_debugging():
+        return flat.calling(flat.jitted)
+    known_by = flat if stand_in is None else _FlatFunction(name, stand_in, args, False)
+    identity = _identify(known_by.jitted.trace(*leaves))
+    if identity is None:
+        return flat.calling(flat.jitted.lower(*leaves).compile())
+
+    # The last array shows where a program runs if no argument decides that.
+    arrays = jax.tree.leaves([leaves, jax.device_put(0)])
+    places = tuple(map(_type_and_place, arrays))
+    key = (name, identity, tuple(map(len, leaves)), places)
+    entry = _get(key)
+    if entry is None:
+        executable = flat.jitted.lower(*leaves).compile()
+        structure = None if stand_in is None else flat.result_structure
+        entry = _put(key, _Entry(executable, structure))
+    if stand_in is not None:
+        flat.result_structure = entry.result_structure
+    return flat.calling(entry.executable)
+
+
+class _FlatFunction:
+    """A function on lists of arrays, whose executable keeps no class of the user.
+
+    Attributes:
+        result_structure: That of the original's result. Tracing ``jitted`` sets it.
+    """
 
     def __init__(
         self,
         name: str,
         function: Callable[..., Any],
         args: tuple[object, ...],
-        donates_first: bool = False,
+        donates_first: bool,
     ) -> None:
-        """With ``donates_first``, the result starts with a new first argument.
-
-        That then takes over the old one's memory and sharding.
-        """
-        leaves = _leaves_of_each(args)
         structures = [jax.tree.structure(arg) for arg in args]
-        num_updated = len(leaves[0]) if donates_first else 0
-        # This list gets the structure of the result, once that is known.
-        result_structure: list[Any] = []
-        self._result_structure = result_structure
+        updated = jax.tree.leaves(args[0]) if donates_first else []
+        num_updated = len(updated)
+        self.result_structure: Any = None
 
-        # It works on lists of arrays, so that an executable keeps no class of the user.
         def flat_function(*leaves: list[jax.Array]) -> tuple[list[jax.Array], ...]:
             result = function(*map(jax.tree.unflatten, structures, leaves))
-            result_structure[:] = [jax.tree.structure(result)]
-            arrays = jax.tree.leaves(result)
+            arrays, self.result_structure = jax.tree.flatten(result)
             return arrays[:num_updated], arrays[num_updated:]
 
-        flat_function.__name__ = name  # Profiles and error messages show it.
+        flat_function.__name__ = name
         # Do not add keep_unused. With it, JAX 0.12 never frees a program.
         options: dict[str, Any] = {}
         if donates_first and not _is_debugging():
-            shardings = [x.sharding if x.committed else None for x in leaves[0]]
+            shardings = [x.sharding if x.committed else None for x in updated]
             options |= {"donate_argnums": 0, "out_shardings": (shardings, None)}
-        self._jitted = jax.jit(flat_function, **options)
-        self._callable: Callable[..., Any] = self._jitted
-        self._example_leaves = leaves
+        self.jitted = jax.jit(flat_function, **options)
 
-    def __call__(self, *args: object) -> Any:  # noqa: ANN401
-        updated, others = self._callable(*_leaves_of_each(args))
-        return jax.tree.unflatten(self._result_structure[0], updated + others)
+    def calling(self, program: Callable[..., Any]) -> Callable[..., Any]:
+        """Returns the original function, computed by this form of ``jitted``."""
 
-    def identify(self) -> "Identity | None":
-        """Returns what decides the function's result, or None if that is in doubt."""
-        if _is_debugging() or not jaxprs.are_readable():
-            return None
-        return _identify(self._jitted.trace(*self._example_leaves))
+        def call(*args: object) -> object:
+            updated, others = program(*_leaves_of_each(args))
+            return jax.tree.unflatten(self.result_structure, updated + others)
 
-    def compile(self, identity: Hashable | None, result_like: object = None) -> None:
-        """Compiles the function, unless one of this identity was compiled before.
-
-        Unless `identify` has traced it, ``result_like`` gives its result's structure.
-        """
-        leaves, self._example_leaves = self._example_leaves, []  # Keep no array alive.
-        if _is_debugging():
-            return
-        if identity is None or not jaxprs.are_readable():
-            self._callable = self._jitted.lower(*leaves).compile()
-            return
-        if result_like is not None:
-            self._result_structure[:] = [jax.tree.structure(result_like)]
-        # The last array shows where a program runs if no argument decides that.
-        arrays = jax.tree.leaves([leaves, jax.device_put(0)])
-        key = (identity, tuple(map(len, leaves)), tuple(map(_type_and_place, arrays)))
-        self._callable = _get(key) or _put(key, self._jitted.lower(*leaves).compile())
+        return call
 
 
 def _leaves_of_each(args: tuple[object, ...]) -> list[list[jax.Array]]:
@@ -123,7 +142,7 @@ def _is_debugging() -> bool:
 # What a function computes
 
 
-class Identity(NamedTuple):
+class _Identity(NamedTuple):
     """A function's lowered text, and what that text leaves out.
 
     Attributes:
@@ -142,9 +161,9 @@ class Identity(NamedTuple):
     named_devices: tuple[Hashable, ...]
 
 
-def _identify(traced: jax.stages.Traced) -> Identity | None:
+def _identify(traced: jax.stages.Traced) -> _Identity | None:
     jaxpr = traced.jaxpr
-    if jaxpr.effects or jaxprs.has_callback(jaxpr):
+    if not jaxprs.are_readable() or jaxpr.effects or jaxprs.has_callback(jaxpr):
         return None
     text = traced.lower().as_text()
     if len(text) > _MAX_TEXT_LENGTH or _CALLS_PYTHON.search(text):
@@ -156,7 +175,7 @@ def _identify(traced: jax.stages.Traced) -> Identity | None:
             return None
         if sum(array.nbytes for array in inner_arrays) > _MAX_INNER_BYTES:
             return None
-    return Identity(
+    return _Identity(
         text_digest=hashlib.sha256(text.encode()).digest(),
         arguments_read=jaxprs.arguments_read(jaxpr),
         result_types=tuple(jaxpr.out_avals),
@@ -192,7 +211,14 @@ class _SameArray:
 _lock = threading.Lock()
 
 
-def _get(key: Hashable) -> Compiled | None:
+class _Entry(NamedTuple):
+    """The structure is kept only if the program was known by a stand-in."""
+
+    executable: Compiled
+    result_structure: Any
+
+
+def _get(key: Hashable) -> _Entry | None:
     with _lock:
         programs = _programs()
         if key in programs:
@@ -200,7 +226,7 @@ def _get(key: Hashable) -> Compiled | None:
         return programs.get(key)
 
 
-def _put(key: Hashable, program: Compiled) -> Compiled:
+def _put(key: Hashable, program: _Entry) -> _Entry:
     capacity = _capacity()
     with _lock:
         programs = _programs()
@@ -211,7 +237,7 @@ def _put(key: Hashable, program: Compiled) -> Compiled:
 
 
 @functools.cache
-def _programs() -> collections.OrderedDict[Hashable, Compiled]:
+def _programs() -> collections.OrderedDict[Hashable, _Entry]:
     """Returns the table, with the most recently used program last.
 
     ``jax.clear_caches`` makes this function forget it, so the next call makes another.
