@@ -32,8 +32,7 @@ test-oldest: $(ENV)-oldest/installed
 		-k 'not (no_copy and bfloat16)' $(ARGS)
 
 test-peers: $(ENV)-peers/installed
-	$(RUN) pytest -m peers tests/experiments/test_soap.py \
-		tests/experiments/test_solvers.py $(ARGS)
+	$(RUN) pytest -m peers tests/experiments/test_soap.py $(ARGS)
 
 lint: $(ENV)-dev/installed
 	$(RUN) ruff check .

@@ -2,6 +2,7 @@
 
 from agghb_optax import prox, theory
 from agghb_optax._hyperparams import exponential_betas, power_weights
+from agghb_optax._minimize import Solution, minimize
 from agghb_optax._trajectory import RunState, Snapshot, Trajectory, run, sweep
 from agghb_optax._transform import (
     AggMuonState,
@@ -36,6 +37,7 @@ __all__ = [
     "ScaleByAggHBState",
     "ScaleByAggSoapState",
     "Snapshot",
+    "Solution",
     "Trajectory",
     "UnstackedAggHBState",
     "aggadam",
@@ -45,6 +47,7 @@ __all__ = [
     "auto_agghb",
     "exponential_betas",
     "hidden_matrices",
+    "minimize",
     "power_weights",
     "prox",
     "proximal_agghb",

@@ -15,6 +15,7 @@ from types import FrameType
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import keystr
 
 from agghb_optax._types import Array, Scalar, ScalarOrSchedule, Schedule, Vector
 
@@ -55,6 +56,30 @@ def require_restored_state(state: object) -> None:
             "restored from a checkpoint without a target. Restore it into the target "
             "optimizer.init(params)"
         )
+
+
+# Trees
+
+
+def check_args(args: tuple[object, ...]) -> tuple[object, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple such as (data,), got a {type(args)}")
+    check_leaves("args", args, "Close over it in the loss instead")
+    return tuple(args)
+
+
+def check_leaves(name: str, tree: object, advice: str) -> None:
+    """Refuses a tree with a leaf that ``jit`` would refuse."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        try:
+            jax.typeof(leaf)
+        except TypeError:
+            if hasattr(leaf, "__array__"):
+                advice = "Convert it to an array of numbers, as with np.asarray"
+            raise TypeError(
+                f"{name} must hold only arrays of numbers, but {name}{keystr(path)} is "
+                f"a {type(leaf).__name__}. {advice}"
+            ) from None
 
 
 # Numbers

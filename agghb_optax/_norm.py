@@ -24,6 +24,14 @@ def norm(tree: chex.ArrayTree) -> jax.Array:
     return safe_sqrt(_sum_of_squares(scaled_leaves)) / scale
 
 
+def inner(first: list[jax.Array], second: list[jax.Array]) -> jax.Array:
+    """Returns the real inner product of two lists of arrays."""
+    dtype = real_working_dtype(*first)
+    pairs = zip(first, second, strict=True)
+    terms = (cast(jnp.sum(x.conj() * y).real, dtype) for x, y in pairs)
+    return sum(terms, jnp.zeros((), dtype))
+
+
 def safe_sqrt(square: jax.Array) -> jax.Array:
     """Returns the square root, with a derivative of 0 at 0."""
     is_zero = square == 0

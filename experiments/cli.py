@@ -284,7 +284,7 @@ _COMMANDS = {
     "logreg": _Command(
         "the paper's comparison on a two-class table or LIBSVM file", _logreg
     ),
-    "solvers": _Command("auto_agghb beside FISTA and L-BFGS, on 21 problems", _solvers),
+    "solvers": _Command("minimize and auto_agghb beside other solvers", _solvers),
     "theory": _Command(
         "bounds beside runs, certified rates, and untuned settings", _theory
     ),

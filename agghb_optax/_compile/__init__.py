@@ -7,5 +7,14 @@ before. Together they make a second call with other data compile nothing.
 
 from agghb_optax._compile.cache import compiled
 from agghb_optax._compile.jaxprs import Trace, Types, is_inside_jit, trace, types_of
+from agghb_optax._compile.precision import with_full_precision
 
-__all__ = ["Trace", "Types", "compiled", "is_inside_jit", "trace", "types_of"]
+__all__ = [
+    "Trace",
+    "Types",
+    "compiled",
+    "is_inside_jit",
+    "trace",
+    "types_of",
+    "with_full_precision",
+]

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.tree_util import keystr
 
-from agghb_optax._checks import check_count, check_non_negative, is_traced
+from agghb_optax._checks import check_count, check_leaves, check_non_negative, is_traced
 from agghb_optax._dtypes import is_inexact
 from agghb_optax._trajectory.devices import unshard_first_axis
 from agghb_optax._trajectory.plan import (
@@ -53,13 +53,6 @@ def make_plan(
 def check_optional_function(name: str, value: object) -> None:
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be a function or None, got {value!r}")
-
-
-def check_args(args: tuple[object, ...]) -> tuple[object, ...]:
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple such as (data,), got a {type(args)}")
-    _check_leaves("args", args, "Close over it in the loss instead")
-    return tuple(args)
 
 
 def make_inputs(
@@ -151,7 +144,7 @@ def _is_list_of_batches(rows: chex.ArrayTree, num_steps: int) -> bool:
 def check_params(params: optax.Params) -> None:
     """Refuses a start from which a run would look fine and be wrong."""
     _check_nnx_models(params)
-    _check_leaves(
+    check_leaves(
         "params",
         params,
         "For an Equinox model, write params, static = eqx.partition(model, "
@@ -162,20 +155,6 @@ def check_params(params: optax.Params) -> None:
             "params must hold a floating-point array, as nothing else has a gradient: "
             "write 1.0 for 1, or convert with jnp.asarray(x, float)"
         )
-
-
-def _check_leaves(name: str, tree: object, advice: str) -> None:
-    """Refuses a tree with a leaf that ``jit`` would refuse."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        try:
-            jax.typeof(leaf)
-        except TypeError:
-            if hasattr(leaf, "__array__"):
-                advice = "Convert it to an array of numbers, as with np.asarray"
-            raise TypeError(
-                f"{name} must hold only arrays of numbers, but {name}{keystr(path)} is "
-                f"a {type(leaf).__name__}. {advice}"
-            ) from None
 
 
 def _check_nnx_models(params: optax.Params) -> None:

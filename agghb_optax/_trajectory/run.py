@@ -6,7 +6,7 @@ import chex
 import jax
 import optax
 
-from agghb_optax._checks import is_traced
+from agghb_optax._checks import check_args, is_traced
 from agghb_optax._compile import is_inside_jit
 from agghb_optax._trajectory import arguments, loop, tracing
 from agghb_optax._trajectory.batches import Stream
@@ -139,7 +139,7 @@ def run(
     inputs = arguments.make_inputs(
         plan,
         hyperparams=None,
-        args=arguments.check_args(args),
+        args=check_args(args),
         key=key,
         batches=arguments.check_rows(rows, plan.num_steps),
         start_step=start_step,

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from agghb_optax._checks import check_count
+from agghb_optax._checks import check_args, check_count
 from agghb_optax._trajectory import arguments
 from agghb_optax._trajectory.devices import unshard_first_axis
 from agghb_optax._trajectory.plan import (
@@ -127,7 +127,7 @@ def sweep(
             "params": params,
             "state": state,
             "model_state": model_state,
-            "args": arguments.check_args(args),
+            "args": check_args(args),
             "key": key,
             "batches": rows,
         },

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from agghb_optax._boxes import prepend_axis_to_boxes
 from agghb_optax._checks import (
     check_betas,
     check_learning_rate,
@@ -27,7 +28,7 @@ from agghb_optax._checks import (
 from agghb_optax._dtypes import cast, working_dtype
 from agghb_optax._transform import unstacked
 from agghb_optax._transform.state import ScaleByAggHBState, check_state
-from agghb_optax._transform.trees import align, boxes, hints, leaves
+from agghb_optax._transform.trees import align, hints, leaves
 from agghb_optax._types import Array, ArrayOrShape, Vector
 
 # The rule
@@ -133,7 +134,7 @@ class StackedLayout:
 
         stacks = jax.tree.map(zero_stack, params)
         # Flax names a parameter's axes for sharding, and a stack has one axis more.
-        return ScaleByAggHBState(momentum=boxes.prepend_axis_to_boxes(stacks))
+        return ScaleByAggHBState(momentum=prepend_axis_to_boxes(stacks))
 
     def update(
         self,

@@ -14,8 +14,10 @@ amplify f but not h, and the method would solve a problem with a far weaker pena
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -28,6 +30,7 @@ from agghb_optax._transform.state import ProximalAggHBState, check_state
 from agghb_optax._transform.trees import align, leaves
 from agghb_optax._transform.trees.trainable import Arrays, Trainable
 from agghb_optax._types import Array, Prox, Vector
+from agghb_optax.prox._leafwise import Leafwise
 
 # The rule
 
@@ -52,19 +55,18 @@ class Step(NamedTuple):
 class Rule:
     """The step at any learning rate. `auto_agghb` shares it, and may have no prox."""
 
-    prox: Prox | None
+    prox: Callable[[Arrays, jax.Array], Arrays] | None
     betas: Array
     weights: Array
 
     def step(
         self,
-        trainable: Trainable,
         rate: jax.Array,
         params: Arrays,
         grads: Arrays,
         stacks: Arrays,
     ) -> Step:
-        """Takes the five lines above. The prox sees the tree of ``trainable``."""
+        """Takes the five lines above."""
         betas = jnp.asarray(self.betas)
         factors = mean_factors(self.weights, scale=-rate)
         plain_steps = [
@@ -79,7 +81,7 @@ class Rule:
             zeros = optax.tree.zeros_like(params)
             return Step(before, changes, stacks, step_size, zeros)
 
-        after = _call_prox(self.prox, trainable, before, step_size)
+        after = self.prox(before, step_size)
 
         def subgradient(before: jax.Array, after: jax.Array) -> jax.Array:
             # A warm-up may start at a rate of zero, which tells nothing about h.
@@ -102,35 +104,51 @@ class Rule:
             subgradients=subgradients,
         )
 
-    def penalty(self, params: optax.Params) -> jax.Array | None:
-        """Returns h at these parameters, or None if the prox does not tell."""
-        if self.prox is None or not hasattr(self.prox, "penalty"):
-            return None
-        # An optimizer's init also takes mere shapes.
-        params = jax.tree.map(
-            lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else x,
-            params,
-        )
-        dtype = real_working_dtype(*jax.tree.leaves(params))
-        return cast(self.prox.penalty(params), dtype)
+
+# What the optimizers need around it
 
 
-def _call_prox(
-    prox: Prox, trainable: Trainable, arrays: Arrays, step_size: jax.Array
-) -> Arrays:
-    given = trainable.as_tree(arrays)
-    returned = prox(given, step_size)
-    given_structure: object = jax.tree.structure(given)
+def on_arrays(
+    prox: Prox, trainable: Trainable
+) -> Callable[[Arrays, jax.Array], Arrays]:
+    """Returns the prox as a function of the trainable leaves. It still sees a tree."""
+
+    def call(arrays: Arrays, step_size: jax.Array) -> Arrays:
+        returned = call_checked(prox, trainable.as_tree(arrays), step_size)
+        return trainable.take_checked(returned, "the result of prox")
+
+    return call
+
+
+def call_checked(
+    prox: Prox, params: optax.Params, step_size: chex.ArrayTree
+) -> optax.Params:
+    returned = prox(params, step_size)
+    given_structure: object = jax.tree.structure(params)
     returned_structure: object = jax.tree.structure(returned)
     if returned_structure != given_structure:
         raise ValueError(
             f"prox must return a tree like the one that it gets. It got "
             f"{given_structure}, and returned {returned_structure}"
         )
-    return trainable.take_checked(returned, "the result of prox")
+    return returned
 
 
-# What both optimizers need around it
+def penalty_of(prox: Prox | None, params: optax.Params) -> jax.Array | None:
+    """Returns h at these parameters, or None if the prox does not tell."""
+    if prox is None or not hasattr(prox, "penalty"):
+        return None
+    # An optimizer's init also takes mere shapes.
+    params = jax.tree.map(
+        lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else x,
+        params,
+    )
+    return cast(prox.penalty(params), real_working_dtype(*jax.tree.leaves(params)))
+
+
+def may_be_inexact(prox: Prox | None) -> bool:
+    """Whether the prox may come from an iteration, as any but a ready-made one may."""
+    return prox is not None and not isinstance(prox, Leafwise)
 
 
 def check_prox(prox: object) -> None:
@@ -231,7 +249,7 @@ def proximal_agghb(
     check_prox(prox)
     beta_vector = check_betas(betas)
     m = len(beta_vector)
-    rule = Rule(prox, beta_vector, check_weights(weights, m))
+    weight_vector = check_weights(weights, m)
     learning_rate = check_learning_rate(learning_rate)
 
     def init(params: optax.Params) -> ProximalAggHBState:
@@ -240,7 +258,7 @@ def proximal_agghb(
             momentum=StackedLayout(m, accumulator_dtype=None).init(params).momentum,
             step_size=jnp.zeros((), real_working_dtype(*jax.tree.leaves(params))),
             subgradient=zeros_like_buffer(params),
-            penalty=rule.penalty(params),
+            penalty=penalty_of(prox, params),
         )
 
     def update(
@@ -255,8 +273,8 @@ def proximal_agghb(
         require_params("proximal_agghb", params, updates)
         trainable = Trainable(updates, params, state.momentum, m)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        rule = Rule(on_arrays(prox, trainable), beta_vector, weight_vector)
         step = rule.step(
-            trainable,
             cast(rate, float),
             trainable.params,
             trainable.grads,
@@ -272,7 +290,7 @@ def proximal_agghb(
             momentum=trainable.put(state.momentum, step.stacks),
             step_size=cast(step.step_size, state.step_size.dtype),
             subgradient=trainable.put(state.subgradient, subgradients),
-            penalty=rule.penalty(trainable.as_tree(step.params)),
+            penalty=penalty_of(prox, trainable.as_tree(step.params)),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

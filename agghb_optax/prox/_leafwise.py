@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import optax
 from jax.tree_util import keystr
 
+from agghb_optax._boxes import unbox
 from agghb_optax._dtypes import cast, is_inexact, real_working_dtype, working_dtype
-from agghb_optax._transform.trees.boxes import unbox
 from agghb_optax.prox import _options
 
 # Marks a field whose tree may leave out parameters.

@@ -10,9 +10,9 @@ import numpy as np
 import optax
 from jax.tree_util import DictKey, KeyPath, keystr
 
+from agghb_optax._boxes import unbox
 from agghb_optax._checks import is_traced, known_entries
 from agghb_optax._dtypes import cast
-from agghb_optax._transform.trees.boxes import unbox
 from agghb_optax._types import Array
 
 # One parameter's strength or bound. None leaves it free.

@@ -1,5 +1,7 @@
 """The solvers, each as a start and a step that count their own calls of the loss."""
 
+import importlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,6 +16,9 @@ Loss: TypeAlias = Callable[[jax.Array], jax.Array]
 # The factor by which FISTA lengthens its step before each search. Of 1, 1.1, 1.25,
 # 1.5 and 2, this called the loss least often on the tuning half.
 GROWTH = 1.25
+# The steps that each L-BFGS-B remembers. Of 10, 20 and 50, this took the fewest
+# gradients on the tuning half in raw units.
+LBFGSB_MEMORY = 50
 # These end a search. At a solution any step is accepted, and at a NaN none is.
 _SHORTEST_STEP, _LONGEST_STEP = 1e-30, 1e30
 
@@ -62,6 +67,46 @@ def lbfgs() -> Solver:
         return Iterate(old.x + change, state, gradients=calls, values=calls)
 
     return Solver(optimizer.init, step)
+
+
+def jaxopt_fista(prox: Any, first_loss: Loss) -> Solver:
+    """JAXopt's ``ProximalGradient`` at its defaults. Its values are not counted.
+
+    JAXopt needs a loss to make its state, and that is ``first_loss``.
+    """
+
+    def make(loss: Loss) -> Any:
+        apply = prox or (lambda x, step_size: x)
+        return jaxopt().ProximalGradient(loss, lambda x, _, scale: apply(x, scale))
+
+    def step(loss: Loss, old: Iterate) -> Iterate:
+        x, state = make(loss).update(old.x, old.state, None)
+        return Iterate(x, state, old.gradients + 1, old.values)
+
+    return Solver(lambda x: make(first_loss).init_state(x, None), step)
+
+
+def jaxopt_lbfgsb(
+    bounds: Sequence[Any], first_loss: Loss, memory: int = LBFGSB_MEMORY
+) -> Solver:
+    """JAXopt's ``LBFGSB``, at its defaults but for the memory."""
+    box = tuple(map(jnp.asarray, bounds))
+
+    def make(loss: Loss) -> Any:
+        return jaxopt().LBFGSB(loss, history_size=memory, verbose=False)
+
+    def step(loss: Loss, old: Iterate) -> Iterate:
+        x, state = make(loss).update(old.x, old.state, box)
+        gradients, values = state.num_grad_eval, state.num_fun_eval
+        return Iterate(x, state, gradients.astype(int), values.astype(int))
+
+    return Solver(lambda x: make(first_loss).init_state(x, box), step)
+
+
+def jaxopt() -> Any:
+    """JAXopt is no longer maintained, so only the commands that use it import it."""
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return importlib.import_module("jaxopt")
 
 
 class _Fista(NamedTuple):

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import optax
 from jax.tree_util import KeyPath, keystr
 
+from agghb_optax._boxes import unbox_tuples
 from agghb_optax._transform.state import PreconditionedState
-from agghb_optax._transform.trees import align, boxes
+from agghb_optax._transform.trees import align
 from agghb_optax._transform.unstacked import Buffers, UnstackedLayout
 
 State = TypeVar("State", bound=PreconditionedState)
@@ -49,7 +50,7 @@ def init_state(
     for name, init_entry in init_by_field.items():
         entries = [init_entry(path, param) for path, param in params_by_path.items()]
         tree = jax.tree.unflatten(jax.tree.structure(params), entries)
-        fields[name] = boxes.unbox_tuples(tree)
+        fields[name] = unbox_tuples(tree)
     count = jnp.zeros((), jnp.int32)
     momentum = layout.init(params).momentum
     return state_type(count=count, momentum=momentum, **fields)  # type: ignore[return-value]

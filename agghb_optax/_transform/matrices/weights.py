@@ -9,7 +9,7 @@ import jax
 import optax
 from jax.tree_util import keystr
 
-from agghb_optax._transform.trees.boxes import unbox
+from agghb_optax._boxes import unbox
 
 Names: TypeAlias = tuple[str, ...]
 Shape: TypeAlias = tuple[int, ...]

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax.tree_util import KeyPath, keystr
 
-from agghb_optax._transform.trees.boxes import unbox
+from agghb_optax._boxes import unbox
 
 
 def is_none(node: object) -> bool:

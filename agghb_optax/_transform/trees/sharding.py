@@ -6,6 +6,12 @@ import optax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import KeyPath
 
+from agghb_optax._boxes import (
+    Annotation,
+    is_format,
+    prepend_axis,
+    unbox,
+)
 from agghb_optax._specs import partitions_of
 from agghb_optax._transform.soap.bases import PerSide
 from agghb_optax._transform.soap.blocks import Square
@@ -16,12 +22,6 @@ from agghb_optax._transform.state import (
     UnstackedAggHBState,
 )
 from agghb_optax._transform.trees import align
-from agghb_optax._transform.trees.boxes import (
-    Annotation,
-    is_format,
-    prepend_axis,
-    unbox,
-)
 
 # The states whose momentum is a tuple with one tree for each beta.
 _UnstackedState = UnstackedAggHBState | PreconditionedState

@@ -1,0 +1,150 @@
+"""The derivative of a solution, by the implicit function theorem.
+
+A solution is a fixed point of ``x = prox(x - gradient(x))``, in the scaled variables.
+With the prox's Jacobian J and the loss's Hessian H, its change δ solves::
+
+    δ - J (I - H) δ = b
+
+where b is the change of the right side at a fixed x. That matrix is not symmetric. But
+δ = b + J w if ``(J - J² + J H J) w = J (I - H) b``, and this matrix is symmetric and
+positive semi-definite at a minimum. So conjugate gradients can solve it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.sparse.linalg import cg
+
+from agghb_optax._compile import with_full_precision
+from agghb_optax._dtypes import cast
+from agghb_optax._minimize.arrays import coarsest_eps, times
+from agghb_optax._minimize.problem import Problem, linearize_gradient
+from agghb_optax._minimize.solution import Status
+from agghb_optax._minimize.solve import Found
+from agghb_optax._norm import norm
+from agghb_optax._transform.trees.trainable import Arrays
+
+_Linear: TypeAlias = Callable[[Arrays], Arrays]
+
+# These are powers of the dtype's precision.
+_CG_TOLERANCE = 3 / 4  # Conjugate gradients stop at this relative residual.
+_FAILS_ABOVE = 1 / 3  # They have failed if the true residual is then above this.
+
+
+@jax.custom_jvp
+def with_derivative(
+    problem: Problem, found: Found, max_steps: jax.Array
+) -> tuple[Arrays, jax.Array]:
+    """Returns the solution and its value, as differentiable functions of the problem."""
+    return found.params, found.value
+
+
+def _changes(
+    primals: tuple[Problem, Found, jax.Array], tangents: tuple[Problem, Any, Any]
+) -> tuple[tuple[Arrays, jax.Array], tuple[Arrays, jax.Array]]:
+    problem, found, max_steps = primals
+    if problem.times_hessian is None:
+        raise TypeError(
+            "the solution of minimize has a derivative only if the loss has a second "
+            "derivative, and JAX cannot differentiate this loss's gradient"
+        )
+    # This call lets JAX differentiate the lines below, for a second derivative.
+    x, value = with_derivative(*primals)
+    step_sizes = found.step_sizes
+
+    def before_prox(problem: Problem) -> Arrays:
+        _, grads = problem.value_and_grad(x, problem.args)
+        return optax.tree.sub(x, times(step_sizes, grads))
+
+    def step(changed: Problem) -> Arrays:
+        return changed.prox(before_prox(changed), step_sizes)
+
+    # By the envelope theorem, the value's change needs only the prox's own response.
+    def objective(changed: Problem) -> jax.Array:
+        response = changed.prox(before_prox(problem), step_sizes)
+        unchanged = problem.prox(before_prox(problem), step_sizes)
+        moved = optax.tree.add(x, optax.tree.sub(response, unchanged))
+        return changed.with_penalty(changed.loss(moved, changed.args)[0], moved)
+
+    with with_full_precision():
+        step_change, value_change = _directional_derivative(
+            lambda changed: (step(changed), objective(changed)), problem, tangents[0]
+        )
+        _, times_hessian = linearize_gradient(problem.value_and_grad, x, problem.args)
+        _, times_jacobian = jax.linearize(
+            lambda v: problem.prox(v, step_sizes), before_prox(problem)
+        )
+        scales = [jnp.sqrt(w) for w in step_sizes]
+        scaled_change = _solve(
+            J=times_jacobian,  # It mixes only entries of one scale.
+            H=lambda v: times(scales, times_hessian(times(scales, v))),
+            b=times([1 / d for d in scales], step_change),
+            max_steps=max_steps,
+        )
+    changes = times(scales, scaled_change), value_change
+    return (x, value), _nan_unless(found.status == Status.CONVERGED, changes)
+
+
+with_derivative.defjvp(_changes, symbolic_zeros=True)
+
+
+def _directional_derivative(
+    function: Callable[[Problem], Any], problem: Problem, direction: Problem
+) -> Any:  # noqa: ANN401
+    """Like ``jax.jvp``, but it spends nothing on the arrays that do not change."""
+    arrays, structure = jax.tree.flatten(problem)
+    changes = {
+        place: change
+        for place, change in enumerate(jax.tree.leaves(direction))
+        if not isinstance(change, SymbolicZero)
+    }
+
+    def of_changing(changing: dict[int, jax.Array]) -> object:
+        all_arrays = [changing.get(place, x) for place, x in enumerate(arrays)]
+        return function(jax.tree.unflatten(structure, all_arrays))
+
+    changing = {place: arrays[place] for place in changes}
+    return jax.jvp(of_changing, (changing,), (changes,))[1]
+
+
+def _solve(J: _Linear, H: _Linear, b: Arrays, max_steps: jax.Array) -> Arrays:
+    """Returns the δ of the module's docstring, or NaNs."""
+    add, sub, conj = optax.tree.add, optax.tree.sub, optax.tree.conj
+    eps = coarsest_eps(b)
+
+    def I_minus_H(v: Arrays) -> Arrays:
+        return sub(v, H(v))
+
+    def J_w(right_side: Arrays) -> Arrays:
+        w, _ = cg(
+            lambda w: J(sub(w, I_minus_H(J(w)))),
+            right_side,
+            tol=eps**_CG_TOLERANCE,
+            maxiter=max_steps,
+        )
+        return J(w)
+
+    def checked(matrix: _Linear, right_side: Arrays, result: Arrays) -> Arrays:
+        residual = norm(sub(matrix(result), right_side))
+        return _nan_unless(residual <= eps**_FAILS_ABOVE * norm(right_side), result)
+
+    def forwards(matrix: _Linear, b: Arrays) -> Arrays:
+        return checked(matrix, b, add(b, J_w(J(I_minus_H(b)))))
+
+    def backwards(transposed: _Linear, c: Arrays) -> Arrays:
+        # JAX's transpose of a complex map is its adjoint between two conjugations.
+        return checked(transposed, c, add(c, conj(I_minus_H(J_w(J(conj(c)))))))
+
+    return jax.lax.custom_linear_solve(
+        lambda delta: sub(delta, J(I_minus_H(delta))), b, forwards, backwards
+    )
+
+
+def _nan_unless(condition: jax.Array, tree: Any) -> Any:  # noqa: ANN401
+    """It multiplies, so that the NaN also reaches a derivative that runs backwards."""
+    factor = jnp.where(condition, 1.0, jnp.nan)
+    return jax.tree.map(lambda x: cast(factor, x.dtype) * x, tree)
