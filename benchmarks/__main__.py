@@ -81,7 +81,7 @@ def main() -> None:
         "loop": functools.partial(
             loops.loop_tables, data_dir=options.data_dir, x64=x64
         ),
-        "solver": functools.partial(solvers.solver_tables, data_dir=options.data_dir),
+        "solver": solvers.solver_tables,
         "script": scripts.script_tables,
         "call": functools.partial(
             calls.call_tables,

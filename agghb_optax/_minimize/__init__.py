@@ -1,8 +1,13 @@
 """The solver. Start with minimize.py, and then read solve.py.
 
 1. problem.py traces the loss and the prox, as functions on lists of arrays.
-2. solve.py takes the steps of `auto_agghb`, in the units that scales.py measures. It
-   asks verdict.py whether a point is a solution.
+2. solve.py goes in rounds, each of which has three parts:
+
+   - gauge.py finds variables in which the problem has no units, with the help of
+     centring.py and scales.py.
+   - verdict.py says whether the run has ended, and why.
+   - descent.py takes steps of `auto_agghb`.
+
 3. implicit.py gives the solution its derivative. solution.py has the result.
 """
 

@@ -17,8 +17,10 @@ def filled(leaf: jax.Array, value: jax.typing.ArrayLike) -> jax.Array:
     return jnp.zeros_like(leaf, dtype) + cast(value, dtype)
 
 
-def times(factors: Arrays, arrays: Arrays) -> Arrays:
-    """Multiplies each array by its real factors."""
+def times(factors: Arrays | jax.typing.ArrayLike, arrays: Arrays) -> Arrays:
+    """Multiplies each array by its own real factors, or all by one number."""
+    if not isinstance(factors, list):
+        factors = [jnp.asarray(factors)] * len(arrays)
     return [cast(a, x.dtype) * x for a, x in zip(factors, arrays, strict=True)]
 
 

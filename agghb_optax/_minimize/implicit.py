@@ -39,7 +39,7 @@ _FAILS_ABOVE = 1 / 3  # They have failed if the true residual is then above this
 def with_derivative(
     problem: Problem, found: Found, max_steps: jax.Array
 ) -> tuple[Arrays, jax.Array]:
-    """Returns the solution and its value, as differentiable functions of the problem."""
+    """Returns the solution and its value, as functions of the problem."""
     return found.params, found.value
 
 
@@ -74,7 +74,7 @@ def _changes(
         step_change, value_change = _directional_derivative(
             lambda changed: (step(changed), objective(changed)), problem, tangents[0]
         )
-        _, times_hessian = linearize_gradient(problem.value_and_grad, x, problem.args)
+        times_hessian = linearize_gradient(problem.value_and_grad, x, problem.args)
         _, times_jacobian = jax.linearize(
             lambda v: problem.prox(v, step_sizes), before_prox(problem)
         )

@@ -102,7 +102,8 @@ def minimize(
 
 
 def _launch(problem: Problem, start: Arrays, limits: Limits) -> Solution:
-    arrays, structure = jax.tree.flatten((problem, start, limits))
+    arrays = jax.tree.leaves((problem, start, limits))
+    structure: Any = jax.tree.structure((problem, start, limits))
     if is_inside_jit() or is_traced(arrays):
         # JAX caches the structure of a jit's arguments, which would keep the traces.
         return jax.jit(lambda arrays: _solution(*structure.unflatten(arrays)))(arrays)
@@ -142,11 +143,11 @@ def _check_start(params: optax.Params) -> optax.Params:
         raise ValueError(f"params must hold at least one number, got {params!r}")
 
     def convert(path: KeyPath, leaf: jax.typing.ArrayLike) -> jax.Array:
-        leaf = jax.device_put(leaf)
-        if is_inexact(leaf):
-            return cast(leaf, working_dtype(leaf))
-        if leaf.weak_type:  # It was a Python int, such as a start of 0 or 1.
-            return cast(leaf, float)
+        array = jax.device_put(leaf)
+        if is_inexact(array):
+            return cast(array, working_dtype(array))
+        if array.weak_type:  # It was a Python int, such as a start of 0 or 1.
+            return cast(array, float)
         raise TypeError(
             f"params{keystr(path)} has the dtype {dtype_of(leaf)}, and so no gradient. "
             "Convert it with astype(float), or pass it in args if it is fixed"
@@ -159,6 +160,8 @@ def _check_limits(tolerance: Scalar | None, max_steps: Scalar) -> Limits:
     if tolerance is not None:
         tolerance = check_non_negative_or_traced("tolerance", tolerance)
     if is_traced(max_steps):
-        return Limits(tolerance, cast(jnp.minimum(max_steps, _MOST_STEPS), jnp.int32))
-    count = check_count("max_steps", max_steps, minimum=1)
-    return Limits(tolerance, np.int32(min(count, _MOST_STEPS)))
+        max_steps = cast(jnp.minimum(max_steps, _MOST_STEPS), jnp.int32)
+    else:
+        count = check_count("max_steps", max_steps, minimum=1)
+        max_steps = np.int32(min(count, _MOST_STEPS))
+    return Limits(*jax.device_put((tolerance, max_steps)))

@@ -13,23 +13,33 @@ from jax.tree_util import keystr
 
 from agghb_optax._compile import Types, trace, types_of
 from agghb_optax._dtypes import cast, real_working_dtype
-from agghb_optax._minimize.arrays import filled
+from agghb_optax._minimize.arrays import any_of, filled
+from agghb_optax._minimize.centring import Centring
 from agghb_optax._transform import proximal
 from agghb_optax._transform.trees.trainable import Arrays
 from agghb_optax._types import Prox
 from agghb_optax.prox._leafwise import Leafwise
 
-NUM_PROBES = 4  # The Hessian is multiplied by this many vectors at once.
-
 _STATIC = {"static": True}
 
 
 class Evaluation(NamedTuple):
-    """A point with its objective, and with the gradient of its loss."""
+    """A point with its objective, and with the gradient of its loss, once centred."""
 
     params: Arrays
     value: jax.Array
     grads: Arrays
+
+    @property
+    def is_finite(self) -> jax.Array:
+        return jnp.isfinite(self.value) & ~any_of(~jnp.isfinite(g) for g in self.grads)
+
+    def recentred(self, old: Centring, new: Centring) -> "Evaluation":
+        # Centrings add up, so one with the same means as before changes no bit.
+        change = new._replace(means=optax.tree.sub(new.means, old.means))
+        return Evaluation(
+            change.centre(self.params), self.value, change.centre_gradient(self.grads)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -40,10 +50,11 @@ class Problem:
     Attributes:
         loss: ``loss(x, args)`` returns the value and the leaves of the aux.
         value_and_grad: ``value_and_grad(x, args)``. Complex gradients are conjugated.
-        times_hessian: ``times_hessian(x, args, probes)``, for `NUM_PROBES` vectors
-            along a first axis. It is None if the loss has no second derivative.
+        times_hessian: ``times_hessian(x, args, vector)``. It is None if the loss has no
+            second derivative.
         prox: ``prox(x, step_sizes)``, with a step size for each entry.
         tie: Lowers such step sizes to some that the prox allows.
+        is_free: Marks the entries that the prox is known to leave alone.
         penalty: It is None if the prox does not tell.
     """
 
@@ -53,13 +64,16 @@ class Problem:
     times_hessian: Callable[..., Arrays] | None
     prox: Callable[[Arrays, Arrays], Arrays]
     tie: Callable[[Arrays], Arrays]
+    is_free: Callable[[Arrays], Arrays]
     penalty: Callable[[Arrays], jax.Array] | None
     has_prox: bool = dataclasses.field(metadata=_STATIC)
     prox_may_be_inexact: bool = dataclasses.field(metadata=_STATIC)
 
-    def evaluate(self, x: Arrays) -> Evaluation:
-        loss, grads = self.value_and_grad(x, self.args)
-        return Evaluation(x, self.with_penalty(loss, x), grads)
+    def evaluate(self, y: Arrays, centring: Centring) -> Evaluation:
+        loss, grads = self.value_and_grad(centring.uncentre(y), self.args)
+        return Evaluation(
+            y, self.with_penalty(loss, y), centring.centre_gradient(grads)
+        )
 
     def with_penalty(self, loss: jax.Array, x: Arrays) -> jax.Array:
         """Returns the objective, or the loss if the penalty is unknown."""
@@ -78,12 +92,12 @@ class Problem:
             self.value_and_grad(x, self.args),
             self.prox(x, self.tie(sizes)),
             self.tie(sizes),
+            self.is_free(x),
         ]
         if self.penalty is not None:
             results.append(self.penalty(x))
         if self.times_hessian is not None:
-            probes = [jnp.stack([leaf * k for k in range(NUM_PROBES)]) for leaf in x]
-            results.append(self.times_hessian(x, self.args, probes))
+            results.append(self.times_hessian(x, self.args, optax.tree.add(x, x)))
         is_missing = (self.penalty is None, self.times_hessian is None)
         return results, *is_missing, self.has_prox, self.prox_may_be_inexact
 
@@ -96,7 +110,8 @@ def trace_problem(
     has_aux: bool,
 ) -> tuple[Problem, Any]:
     """Returns the problem, and the structure of the loss's aux."""
-    start, structure = jax.tree.flatten(params)
+    start = jax.tree.leaves(params)
+    structure: Any = jax.tree.structure(params)
     x, args_types = types_of(lambda *arrays: arrays, start, args)
 
     def call_loss(x: Arrays, args: tuple[object, ...]) -> tuple[jax.Array, object]:
@@ -147,31 +162,29 @@ def linearize_gradient(
     value_and_grad: Callable[..., tuple[jax.Array, Arrays]],
     x: Arrays,
     args: tuple[object, ...],
-) -> tuple[Arrays, Callable[[Arrays], Arrays]]:
-    """Returns the gradient, and the product with the Hessian as a function.
+) -> Callable[[Arrays], Arrays]:
+    """Returns the product with the Hessian as a function.
 
     It differentiates backwards, since a ``custom_vjp`` has no other derivative.
     """
-    grads, pull_back = jax.vjp(lambda x: value_and_grad(x, args)[1], x)
-    return grads, lambda v: optax.tree.conj(*pull_back(optax.tree.conj(v)))
+    _, pull_back = jax.vjp(lambda x: value_and_grad(x, args)[1], x)
+    return lambda v: optax.tree.conj(*pull_back(optax.tree.conj(v)))
 
 
 def _trace_products(
     value_and_grad: Callable[..., tuple[jax.Array, Arrays]], x: Types, args: Types
 ) -> Callable[..., Arrays] | None:
-    def products(x: Arrays, args: tuple[object, ...], probes: Arrays) -> Arrays:
-        _, times_hessian = linearize_gradient(value_and_grad, x, args)
-        return jax.vmap(times_hessian)(probes)
+    def product(x: Arrays, args: tuple[object, ...], vector: Arrays) -> Arrays:
+        return linearize_gradient(value_and_grad, x, args)(vector)
 
-    probes = types_of(lambda x: [jnp.stack([leaf] * NUM_PROBES) for leaf in x], x)
     try:
-        return trace(products, x, args, probes).function
+        return trace(product, x, args, x).function
     except (NotImplementedError, TypeError, ValueError):
         return None  # The gradient comes from a callback or a while loop.
 
 
 def _trace_prox(prox: Prox | None, structure: Any, x: Types) -> dict[str, Any]:  # noqa: ANN401
-    """Returns the three fields of a `Problem` that come from the prox."""
+    """Returns the four fields of a `Problem` that come from the prox."""
 
     def tie(step_sizes: Arrays) -> Arrays:
         if prox is None:
@@ -192,6 +205,11 @@ def _trace_prox(prox: Prox | None, structure: Any, x: Types) -> dict[str, Any]: 
         returned = proximal.call_checked(prox, given, step_size)
         return jax.tree.leaves(jax.tree.map_with_path(_like, given, returned))
 
+    def is_free(x: Arrays) -> Arrays:
+        if isinstance(prox, Leafwise):
+            return prox.free_entries(structure.unflatten(x))
+        return [jnp.full(leaf.shape, prox is None) for leaf in x]
+
     def penalty(x: Arrays) -> jax.Array | None:
         if prox is None:
             return jnp.zeros((), real_working_dtype(*x))
@@ -200,6 +218,7 @@ def _trace_prox(prox: Prox | None, structure: Any, x: Types) -> dict[str, Any]: 
     traced_tie = trace(tie, types_of(lambda x: [filled(leaf, 1) for leaf in x], x))
     traced_penalty = trace(penalty, x)
     return {
+        "is_free": trace(is_free, x).function,
         "tie": traced_tie.function,
         "prox": trace(apply, x, traced_tie.result_types).function,
         "penalty": None

@@ -15,10 +15,12 @@ import optax
 
 from agghb_optax._dtypes import cast, real_working_dtype
 from agghb_optax._minimize.arrays import any_of, filled, scaled_norm, times
-from agghb_optax._minimize.problem import NUM_PROBES, Evaluation, Problem
+from agghb_optax._minimize.centring import Centring
+from agghb_optax._minimize.problem import Evaluation, Problem
 from agghb_optax._norm import inner, norm
 from agghb_optax._transform.trees.trainable import Arrays
 
+_NUM_PROBES = 4  # The random vectors of one round.
 _MAX_ROUNDS = 8  # A round halves the logarithm of an error, so this mends any units.
 
 # The lengths are even within these limits, which the noise of the estimates stays in.
@@ -51,11 +53,12 @@ class Measurement(NamedTuple):
 
 def cost_of_probes(problem: Problem) -> int:
     """Returns the gradients that one call of `probe` counts as."""
-    return NUM_PROBES if problem.times_hessian is not None else 2 * NUM_PROBES
+    return _NUM_PROBES if problem.times_hessian is not None else 2 * _NUM_PROBES
 
 
 def measure(
     problem: Problem,
+    centring: Centring,
     point: Evaluation,
     step_sizes: Arrays,
     typical_value: jax.Array,
@@ -73,7 +76,7 @@ def measure(
     def refine(carry: tuple[Measurement, jax.Array]) -> tuple[Measurement, jax.Array]:
         old, _ = carry
         lengths, curves_down = probe(
-            problem, point, old.step_sizes, seed=old.num_gradients
+            problem, centring, point, old.step_sizes, seed=old.num_gradients
         )
         is_flat = [
             _is_flat(w / length, grad, typical_value)
@@ -161,7 +164,11 @@ def _if_usable(new: jax.Array, old: jax.Array) -> jax.Array:
 
 
 def probe(
-    problem: Problem, point: Evaluation, step_sizes: Arrays, seed: jax.Array
+    problem: Problem,
+    centring: Centring,
+    point: Evaluation,
+    step_sizes: Arrays,
+    seed: jax.Array | int,
 ) -> tuple[Arrays, jax.Array]:
     """Estimates the scaled Hessian's row lengths, and says if it saw it curve down."""
     scales = [jnp.sqrt(w) for w in step_sizes]
@@ -171,7 +178,11 @@ def probe(
     if problem.times_hessian is None:
         products = _differences(problem, point, step_sizes, directions)
     else:
-        products = problem.times_hessian(point.params, problem.args, directions)
+        x = centring.uncentre(point.params)
+        products = jax.vmap(problem.times_hessian, (None, None, 0))(
+            x, problem.args, jax.vmap(centring.uncentre)(directions)
+        )
+        products = jax.vmap(centring.centre_gradient)(products)
     # The last factor makes this exact for a diagonal Hessian.
     lengths = [
         d * sum(abs(product)) / sum(abs(vectors))
@@ -183,7 +194,7 @@ def probe(
 
 def _random_probes(key: jax.Array, x: jax.Array) -> jax.Array:
     """Returns entries between 1 and 2 in size. Plain signs could cancel exactly."""
-    shape = (NUM_PROBES, *x.shape)
+    shape = (_NUM_PROBES, *x.shape)
     uniform = jax.random.uniform(key, shape, real_working_dtype(x), minval=-1)
     probes = cast(uniform + jnp.copysign(1.0, uniform), x.dtype)
     return probes + jnp.zeros_like(x)[None]  # This shards them like x.
@@ -192,7 +203,7 @@ def _random_probes(key: jax.Array, x: jax.Array) -> jax.Array:
 def _differences(
     problem: Problem, point: Evaluation, step_sizes: Arrays, directions: Arrays
 ) -> Arrays:
-    """Returns the products from central differences of gradients, at feasible points."""
+    """Returns the products from central differences, taken at feasible points."""
     # A start at zero has no size. It gets the length of a step that changes the loss.
     value = abs(point.value)
     slope = scaled_norm(times(step_sizes, point.grads), step_sizes)
@@ -202,8 +213,10 @@ def _differences(
     step = _DIFFERENCE_STEP * jnp.where(size > 0, size, 1) / num_entries**0.5
 
     def gradient_along(direction: Arrays) -> Arrays:
-        moved = optax.tree.add(point.params, times([step] * len(direction), direction))
+        moved = optax.tree.add(point.params, times(step, direction))
         return problem.value_and_grad(problem.project(moved), problem.args)[1]
 
     grads = jax.lax.map(gradient_along, [jnp.concatenate([v, -v]) for v in directions])
-    return [(g[:NUM_PROBES] - g[NUM_PROBES:]) / cast(2 * step, g.dtype) for g in grads]
+    return [
+        (g[:_NUM_PROBES] - g[_NUM_PROBES:]) / cast(2 * step, g.dtype) for g in grads
+    ]

@@ -5,6 +5,7 @@ import enum
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -18,13 +19,20 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4
     SADDLE = 5
 
+    @staticmethod
+    def first_of(*cases: tuple[jax.Array, "Status"]) -> jax.Array:
+        """Returns the first status whose condition holds, or else RUNNING."""
+        conditions = [condition for condition, _ in cases]
+        codes = [np.int32(status) for _, status in cases]
+        return jnp.select(conditions, codes, default=np.int32(Status.RUNNING))
+
 
 _MESSAGES = {
     Status.CONVERGED: "It has converged.",
     Status.OUT_OF_STEPS: (
-        "It has used up max_steps. Raise max_steps, or call it again from these params. "
-        "If that does not help, check that the objective has a minimum, and centre any "
-        "features that are nearly constant."
+        "It has used up max_steps. Raise max_steps, or call it again from these "
+        "params. If that does not help, check that the objective has a minimum, and "
+        "give like units to the entries that the prox mixes."
     ),
     Status.STALLED: (
         "It has stopped making progress, short of a solution. The gradient may be "

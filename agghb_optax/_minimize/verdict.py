@@ -1,15 +1,14 @@
-"""Whether a point is a solution.
+"""Whether the run has ended, and why.
 
-Its *residual* is the proximal gradient step from it, at each entry's own step size. Of
-that, the part that the rounding of the entry explains is left out. A point is a
-solution if all of these hold, under step sizes that were just confirmed there:
+A point is judged once progress has ended, under a gauge that was just confirmed there.
+It is a solution if its residual is small, and none of these shows that it only looks
+like one:
 
-1. The residual's scaled length is within the tolerance. Or progress has ended, and the
-   residual is small enough to be rounding.
-2. The curvature has settled. On ``exp(-x)`` the residual also becomes small, but each
-   step changes the curvature as much as the first did.
-3. The objective has levelled off. Down an endless slope, the parameters grow until any
-   residual looks small beside them.
+    the loss is like   where the residual is small since    and that shows in
+    exp(-x)            the curvature fades as well          `_curvature_changes`
+    exp(-x), later     the gradient has underflowed         `Fading`, `_is_out_of_range`
+    -x                 the parameters have grown so large   `_still_falls`
+    -x**2              the start was exactly on top         a probe that curves down
 """
 
 from typing import NamedTuple
@@ -20,162 +19,28 @@ import optax
 
 from agghb_optax._dtypes import cast
 from agghb_optax._minimize import scales
-from agghb_optax._minimize.arrays import (
-    any_of,
-    coarsest_eps,
-    filled,
-    scaled_norm,
-    times,
-)
+from agghb_optax._minimize.arrays import any_of, coarsest_eps, filled, times
+from agghb_optax._minimize.gauge import Candidate, Gauge, residual
 from agghb_optax._minimize.problem import Evaluation, Problem
+from agghb_optax._minimize.solution import Status
 from agghb_optax._norm import inner
 from agghb_optax._transform.trees.trainable import Arrays
 
-_ROUNDING_POWER = 2 / 3  # A relative residual below eps to this power may be rounding.
-_RUNG = 32.0  # A step that is this many times too short is tried again at this length.
-_LARGE_STEP = 1e-4  # An entry is on the move if its residual is this share of its size.
-_LOOK_AHEAD = 4  # The curvature is compared with that after this many steps,
-_MOST_CHANGE = 2  # and has settled if it differs by less than this factor.
+_LONGER = 32.0  # A step that is too short is taken again, this many times as long.
+_ON_THE_MOVE = 1e-4  # An entry is on the move if its residual is this share of it.
+_LOOK_AHEAD = 4  # The curvature is compared with that after this many steps.
+_MOST_CHANGE = 2  # It has changed if the two differ by more than this factor.
 _FADED = 1e4  # A curvature has faded if it has fallen by this factor.
 _LEVEL = 0.1  # The last slope of the objective, over its mean slope since the start.
 
 
-class Gauge(NamedTuple):
-    """All that a residual is measured by.
-
-    Attributes:
-        step_sizes: Each entry's own.
-        tied: Those that the prox allows.
-        start_size: The scaled length of the start.
-    """
-
-    step_sizes: Arrays
-    tied: Arrays
-    start_size: jax.Array
-
-    @classmethod
-    def of(cls, problem: Problem, step_sizes: Arrays, start: Evaluation) -> "Gauge":
-        start_size = scaled_norm(start.params, step_sizes)
-        return cls(step_sizes, problem.tie(step_sizes), start_size)
-
-    def length(self, residual: Arrays) -> jax.Array:
-        # No residual is small beside a minimum at zero, so the start sets a floor.
-        floor = coarsest_eps(residual) ** 2 * self.start_size
-        return jnp.maximum(scaled_norm(residual, self.step_sizes) - floor, 0)
-
-    def size(self, point: Evaluation) -> jax.Array:
-        return scaled_norm(point.params, self.step_sizes)
-
-
-# The residual
-
-
-def residual(
-    problem: Problem, gauge: Gauge, point: Evaluation, rate: jax.Array
-) -> Arrays:
-    """Returns the residual, from one step at ``rate`` times the tied step sizes."""
-    used = [cast(rate, w.dtype) * w for w in gauge.tied]
-    before = optax.tree.sub(point.params, times(used, point.grads))
-
-    def beyond_rounding(x: jax.Array, after: jax.Array) -> jax.Array:
-        is_rounding = abs(x - after) <= jnp.finfo(x.dtype).eps * abs(x)
-        return jnp.where(is_rounding, 0, x - after)
-
-    steps = jax.tree.map(beyond_rounding, point.params, problem.prox(before, used))
-    return times(jax.tree.map(jnp.divide, gauge.step_sizes, used), steps)
-
-
-def careful_residual(
-    problem: Problem, gauge: Gauge, point: Evaluation, rate: jax.Array
-) -> Arrays:
-    """Like `residual`, but for each entry from a step of about its own size.
-
-    A tied step size can be so far below an entry's own that rounding hides its step.
-    """
-
-    def is_too_short(rate: jax.Array) -> Arrays:
-        pairs = zip(gauge.step_sizes, gauge.tied, strict=True)
-        return [cast(rate, own.dtype) * tied <= own for own, tied in pairs]
-
-    def climb(carry: tuple[jax.Array, Arrays]) -> tuple[jax.Array, Arrays]:
-        rung, found = carry
-        takes = [mask | (rung == rate) for mask in is_too_short(rung)]
-        new = residual(problem, gauge, point, rung)
-        return _RUNG * rung, jax.tree.map(jnp.where, takes, new, found)
-
-    return jax.lax.while_loop(
-        lambda carry: (carry[0] == rate) | any_of(is_too_short(carry[0])),
-        climb,
-        (rate, optax.tree.zeros_like(point.params)),
-    )[1]
-
-
-def rate_of_residual(problem: Problem, learning_rate: jax.Array) -> jax.Array:
-    """An inexact prox has another solution for each rate, so gets that of the steps."""
-    if problem.prox_may_be_inexact:
-        return jnp.clip(learning_rate, 1 / _RUNG, _RUNG)
-    return jnp.ones_like(learning_rate)
-
-
-def is_small(
-    length: jax.Array, size: jax.Array, point: Evaluation, tolerance: jax.Array | None
-) -> jax.Array:
-    """Whether a scaled length is negligible at a point of this size."""
-    rounding = coarsest_eps(point.params) ** _ROUNDING_POWER
-    share = rounding if tolerance is None else tolerance
-    # Near a minimum at zero, only the objective tells the size of the rounded terms.
-    floor = jnp.minimum(share, rounding) * jnp.sqrt(abs(point.value)) / 10
-    return jnp.isfinite(size) & (length <= jnp.maximum(share * size, floor))
-
-
-# Whether there is a minimum
-
-
-def is_on_the_move(point: Evaluation, residual: Arrays, start: Evaluation) -> Arrays:
-    """For each entry, whether its step is large beside it, and not just towards 0."""
-
-    def is_large(x: jax.Array, step: jax.Array, first: jax.Array) -> jax.Array:
-        is_tiny = abs(x) <= jnp.finfo(x.dtype).eps * abs(first)
-        nears_zero = is_tiny & (abs(x - step) <= abs(x))
-        return (abs(step) > _LARGE_STEP * abs(x)) & ~nears_zero
-
-    return jax.tree.map(is_large, point.params, residual, start.params)
-
-
-def curvature_has_settled(
-    problem: Problem,
-    gauge: Gauge,
-    point: Evaluation,
-    residual: Arrays,
-    on_the_move: Arrays,
-    is_wanted: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """Also returns the gradients that it took, which are none unless it is wanted."""
-    ahead = problem.project(optax.tree.add_scale(point.params, -_LOOK_AHEAD, residual))
-    num_points = jnp.where(is_wanted & any_of(on_the_move), 2, 0).astype(jnp.int32)
-
-    # This loop runs twice or not at all. It leaves the last two results in its carry.
-    def probe(i: jax.Array, lengths: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
-        there = point._replace(params=optax.tree.where(i == 0, point.params, ahead))
-        newest, _ = scales.probe(problem, there, gauge.step_sizes, seed=num_points)
-        return lengths[1], newest
-
-    ones = [filled(w, 1) for w in gauge.step_sizes]
-    here, there = jax.lax.fori_loop(jnp.int32(0), num_points, probe, (ones, ones))
-    has_changed = any_of(
-        moves & ((a > _MOST_CHANGE * b) | (b > _MOST_CHANGE * a))
-        for moves, a, b in zip(on_the_move, here, there, strict=True)
-    )
-    return ~has_changed, num_points * scales.cost_of_probes(problem)
-
-
 class Fading(NamedTuple):
-    """Tells an entry that has run off until it underflows from one on a true plateau.
+    """Tells an entry that ran off until it underflowed from one on a true plateau.
 
     Attributes:
         least_step_sizes: Each entry's least so far, which is of its highest curvature.
-        is_fading: Whether it was on the move with a faded curvature, when it last had
-            any.
+        is_fading: Whether the entry was growing, under a faded curvature, when it last
+            had any.
     """
 
     least_step_sizes: Arrays
@@ -186,47 +51,156 @@ class Fading(NamedTuple):
         least = [filled(leaf, jnp.inf) for leaf in x]
         return cls(least, [jnp.zeros_like(leaf, bool) for leaf in x])
 
-    def updated(
-        self,
-        measured: scales.Measurement,
-        point: Evaluation,
-        residual: Arrays,
-        on_the_move: Arrays,
-    ) -> "Fading":
-        least, is_fading = [], []
-        for i, is_lost in enumerate(_curvature_is_lost(measured)):
-            x, step_size = point.params[i], measured.step_sizes[i]
-            new_least = jnp.minimum(self.least_step_sizes[i], step_size)
-            grows = on_the_move[i] & (abs(x - residual[i]) > abs(x))
-            fades = grows & (step_size > _FADED * new_least)
-            least.append(jnp.where(is_lost, self.least_step_sizes[i], new_least))
-            is_fading.append(jnp.where(is_lost, self.is_fading[i], fades))
-        return Fading(least, is_fading)
+    def updated(self, measured: scales.Measurement, grows: Arrays) -> "Fading":
+        least = jax.tree.map(jnp.minimum, self.least_step_sizes, measured.step_sizes)
+        is_fading = [
+            is_growing & (w > _FADED * least_w)
+            for is_growing, w, least_w in zip(
+                grows, measured.step_sizes, least, strict=True
+            )
+        ]
+        keeps_old = Fading(measured.is_flat, measured.is_flat)
+        return jax.tree.map(jnp.where, keeps_old, self, Fading(least, is_fading))
 
     def has_run_off(self, measured: scales.Measurement) -> jax.Array:
-        return any_of(
-            map(jnp.logical_and, self.is_fading, _curvature_is_lost(measured))
+        return any_of(map(jnp.logical_and, self.is_fading, measured.is_flat))
+
+
+class Verdict(NamedTuple):
+    """The status, and what was learnt on the way.
+
+    Attributes:
+        judged: The candidate, measured by the new gauge.
+        num_gradients: All that the solver has taken.
+        is_guessed: Whether an entry that has yet to move has only a guessed step size.
+    """
+
+    status: jax.Array
+    judged: Candidate
+    fading: Fading
+    num_gradients: jax.Array
+    is_guessed: jax.Array
+
+
+def judge(
+    problem: Problem,
+    gauge: Gauge,
+    measured: scales.Measurement,
+    fading: Fading,
+    candidate: Candidate,
+    has_stalled: jax.Array,
+    tolerance: jax.Array | None,
+    max_gradients: jax.Array,
+) -> Verdict:
+    point, rate = candidate.point, candidate.rate
+    steps = _careful_residual(problem, gauge, point, rate)
+    judged = Candidate(point, gauge.length(steps), gauge.size(point), rate)
+    is_due = has_stalled & ~measured.has_changed
+    is_small = is_due & judged.dwarfs(judged.residual, tolerance)
+
+    moves = jax.tree.map(_is_on_the_move, point.params, steps, gauge.start.params)
+    grows = jax.tree.map(lambda x, step: abs(x - step) > abs(x), point.params, steps)
+    fading = fading.updated(measured, jax.tree.map(jnp.logical_and, moves, grows))
+
+    must_look_ahead = is_small & any_of(moves)
+    after_looking = measured.num_gradients + 2 * scales.cost_of_probes(problem)
+    looks_ahead = must_look_ahead & (after_looking <= max_gradients)
+    changes = _curvature_changes(problem, gauge, point, steps, moves, looks_ahead)
+    has_settled = ~must_look_ahead | (looks_ahead & ~changes)
+
+    has_grown = judged.size > 2 * gauge.start_size
+    still_falls = has_grown & _still_falls(problem, gauge, point)
+    status = Status.first_of(
+        (has_grown & _is_out_of_range(point.value), Status.NO_MINIMUM),
+        (is_small & (fading.has_run_off(measured) | still_falls), Status.NO_MINIMUM),
+        # With a prox, the direction that curves down may be blocked.
+        (is_small & measured.curves_down & (not problem.has_prox), Status.SADDLE),
+        (is_small & has_settled, Status.CONVERGED),
+        (is_due & ~is_small, Status.STALLED),
+    )
+    num_gradients = jnp.where(looks_ahead, after_looking, measured.num_gradients)
+    pairs = zip(measured.is_flat, steps, strict=True)
+    is_guessed = any_of(is_flat & (step != 0) for is_flat, step in pairs)
+    return Verdict(status, judged, fading, num_gradients, is_guessed)
+
+
+def _careful_residual(
+    problem: Problem, gauge: Gauge, point: Evaluation, rate: jax.Array
+) -> Arrays:
+    """Like `residual`, but for each entry from a step of about its own size.
+
+    A tied step size can be so far below an entry's own that rounding hides its step.
+    So the step is taken at rising rates, and an entry keeps the last that suits it.
+    """
+
+    def suits(this_rate: jax.Array) -> Arrays:
+        return [
+            (this_rate == rate) | (cast(this_rate, own.dtype) * tied <= own)
+            for own, tied in zip(gauge.step_sizes, gauge.tied, strict=True)
+        ]
+
+    def take_step(carry: tuple[jax.Array, Arrays]) -> tuple[jax.Array, Arrays]:
+        this_rate, kept = carry
+        steps = residual(problem, gauge, point, this_rate)
+        return _LONGER * this_rate, jax.tree.map(
+            jnp.where, suits(this_rate), steps, kept
         )
 
-
-def _curvature_is_lost(measured: scales.Measurement) -> Arrays:
-    """For each entry, whether its curvature is zero or about to underflow."""
-    return [
-        is_flat | (w > jnp.finfo(w.dtype).eps / jnp.finfo(w.dtype).tiny)
-        for is_flat, w in zip(measured.is_flat, measured.step_sizes, strict=True)
-    ]
+    first = (rate, optax.tree.zeros_like(point.params))
+    _, steps = jax.lax.while_loop(
+        lambda carry: any_of(suits(carry[0])), take_step, first
+    )
+    return steps
 
 
-def has_levelled_off(
-    problem: Problem, gauge: Gauge, point: Evaluation, start: Evaluation
+def _is_on_the_move(x: jax.Array, step: jax.Array, start: jax.Array) -> jax.Array:
+    """Whether the step is large beside the entry. A last approach to zero is not."""
+    is_tiny = abs(x) <= jnp.finfo(x.dtype).eps * abs(start)
+    nears_zero = is_tiny & (abs(x - step) <= abs(x))
+    return (abs(step) > _ON_THE_MOVE * abs(x)) & ~nears_zero
+
+
+def _curvature_changes(
+    problem: Problem,
+    gauge: Gauge,
+    point: Evaluation,
+    steps: Arrays,
+    moves: Arrays,
+    is_wanted: jax.Array,
 ) -> jax.Array:
-    """Whether the last slope, kept up from the start, explains little of the fall."""
+    """Whether an entry on the move has another curvature a few steps ahead."""
+    ahead = problem.project(optax.tree.sub(point.params, times(_LOOK_AHEAD, steps)))
+
+    def probe(i: jax.Array, lengths: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+        place = point._replace(params=optax.tree.where(i == 0, point.params, ahead))
+        newest, _ = scales.probe(
+            problem, gauge.centring, place, gauge.step_sizes, seed=0
+        )
+        return lengths[1], newest
+
+    # Unlike a cond under vmap, this loop takes no gradient unless it is wanted. It runs
+    # twice with the same random vectors, and leaves both results in its carry.
+    ones = [filled(w, 1) for w in gauge.step_sizes]
+    count = jnp.where(is_wanted, 2, 0)
+    here, there = jax.lax.fori_loop(0, count, probe, (ones, ones))
+    return any_of(
+        is_moving & ((a > _MOST_CHANGE * b) | (b > _MOST_CHANGE * a))
+        for is_moving, a, b in zip(moves, here, there, strict=True)
+    )
+
+
+def _still_falls(problem: Problem, gauge: Gauge, point: Evaluation) -> jax.Array:
+    """Whether the last slope, kept up from the start, explains much of the fall."""
     # Only a long step shows a slope that is small beside the parameters.
-    step = residual(problem, gauge, point, jnp.asarray(_RUNG**2))
-    gradient = times([1 / w for w in gauge.step_sizes], step)
-    way = optax.tree.sub(start.params, point.params)
-    explained = inner(gradient, way)
-    rounding = coarsest_eps(way) * abs(start.value)
-    fall = abs(start.value - point.value) + rounding
-    has_grown = gauge.size(point) > 2 * gauge.start_size
-    return ~(has_grown & (explained > _LEVEL * fall))
+    steps = residual(problem, gauge, point, rate=jnp.asarray(_LONGER**2))
+    slopes = times([1 / w for w in gauge.step_sizes], steps)
+    explained = inner(slopes, optax.tree.sub(gauge.start.params, point.params))
+    rounding = coarsest_eps(steps) * abs(gauge.start.value)
+    return explained > _LEVEL * (abs(gauge.start.value - point.value) + rounding)
+
+
+def _is_out_of_range(value: jax.Array) -> jax.Array:
+    """Whether the objective has fallen to where it nearly overflows or underflows."""
+    numbers = jnp.finfo(value.dtype)
+    underflows = (value > 0) & (value < numbers.tiny / numbers.eps)
+    return underflows | (value < -numbers.max * numbers.eps)

@@ -34,7 +34,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from agghb_optax._dtypes import cast, real_working_dtype
+from agghb_optax._dtypes import cast
 from agghb_optax._norm import inner, norm
 from agghb_optax._transform import proximal
 from agghb_optax._transform.trees.trainable import Arrays
@@ -87,13 +87,13 @@ class AutoRule:
     """The step of `auto_agghb`, on lists of arrays. `minimize` sets the last two.
 
     Attributes:
-        unscale: Takes a vector to the variables in which its length is measured.
+        to_scaled: Takes a vector to the variables in which its length is measured.
         first_curvature: The L from which the first opening falls, if a bound is known.
     """
 
     rule: proximal.Rule
     prox_may_be_inexact: bool
-    unscale: Callable[[Arrays], Arrays] = list
+    to_scaled: Callable[[Arrays], Arrays] = list
     first_curvature: float | None = None
 
     def advance(
@@ -102,7 +102,7 @@ class AutoRule:
         """Returns the next step, the new memory, and whether it undoes the last."""
         here = Point(here.params, _zero_unless(is_valid, here.grads))
         old = _Estimate(memory.curvature, memory.is_opening)
-        moved = Point(*map(self.unscale, optax.tree.sub(here, memory.last)))
+        moved = Point(*map(self.to_scaled, optax.tree.sub(here, memory.last)))
         seen = _look_back(moved, memory.slope)
         undoes = _must_undo(seen, old, is_valid)
         new = self._revise(seen, old, undoes, here, memory.last, is_valid)
@@ -124,8 +124,8 @@ class AutoRule:
             step, new = optax.tree.where(holds, (held, old), (step, new))
 
         slope = _component(
-            self.unscale(optax.tree.add(origin.grads, step.subgradients)),
-            along=self.unscale(optax.tree.sub(step.params, origin.params)),
+            self.to_scaled(optax.tree.add(origin.grads, step.subgradients)),
+            along=self.to_scaled(optax.tree.sub(step.params, origin.params)),
         )
         return step, Memory(step.stacks, *new, slope, origin), undoes
 
@@ -140,7 +140,9 @@ class AutoRule:
     ) -> _Estimate:
         """Returns the new L, by the table above."""
         # The L at which a step is about as long as the parameters are.
-        unit = norm(self.unscale(here.grads)) / (1 + norm(self.unscale(here.params)))
+        unit = norm(self.to_scaled(here.grads)) / (
+            1 + norm(self.to_scaled(here.params))
+        )
         raised = _estimate_after_undo(seen, old, last)
         revised = optax.tree.where(undoes, raised, _next_estimate(seen, old, unit))
         guess = self.first_curvature or unit / _FIRST_STEP
@@ -150,8 +152,8 @@ class AutoRule:
     def _shows_inexact_prox(self, new: proximal.Step, old: proximal.Step) -> jax.Array:
         """With an exact prox, a rate that differs by 7% moves a step by 7% at most."""
         share = abs(_divide(new.step_size, old.step_size) - 1)
-        difference = norm(self.unscale(optax.tree.sub(new.changes, old.changes)))
-        return difference > _INEXACT_ABOVE * share * norm(self.unscale(old.changes))
+        difference = norm(self.to_scaled(optax.tree.sub(new.changes, old.changes)))
+        return difference > _INEXACT_ABOVE * share * norm(self.to_scaled(old.changes))
 
 
 # What the last step showed, and what follows from it

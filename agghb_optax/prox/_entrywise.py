@@ -118,3 +118,12 @@ class _Entrywise(Leafwise):
 
     def _tie(self, name: str, step_sizes: jax.Array) -> jax.Array:
         return step_sizes
+
+    def _is_free(self, name: str, x: jax.Array) -> jax.typing.ArrayLike:
+        is_free = jnp.array(True)
+        neutrals = {"strength": 0, "ridge": 0, "lower": -np.inf, "upper": np.inf}
+        for option, neutral in neutrals.items():
+            value = getattr(self, option)
+            if value is not None:
+                is_free &= fit(f"{option} for {name}", value, like=x) == neutral
+        return is_free

@@ -92,6 +92,12 @@ class _GroupLasso(Leafwise):
         least = jnp.full(self._num_groups(), jnp.inf, step_sizes.dtype)
         return least.at[groups].min(step_sizes)[groups]
 
+    def _is_free(self, name: str, x: jax.Array) -> jax.typing.ArrayLike:
+        if self.strength is None:
+            return True
+        is_free = self._norms_and_strengths(name, x)[1] == 0
+        return is_free if self.labels is None else is_free[self._groups(name, x)]
+
     def _norms_and_strengths(
         self, name: str, x: jax.Array
     ) -> tuple[jax.Array, jax.Array]:

@@ -23,7 +23,7 @@ MAY_OMIT = {"may_omit": True}
 class Leafwise(abc.ABC):
     """A prox whose penalty is a sum over the parameters.
 
-    A subclass has its options as fields, and defines the three abstract methods. Those
+    A subclass has its options as fields, and defines the four abstract methods. Those
     are called on a copy whose fields hold the options of the one parameter ``x``.
     """
 
@@ -38,6 +38,10 @@ class Leafwise(abc.ABC):
     @abc.abstractmethod
     def _tie(self, name: str, step_sizes: jax.Array) -> jax.Array:
         """Gives the entries that the prox mixes the least of their step sizes."""
+
+    @abc.abstractmethod
+    def _is_free(self, name: str, x: jax.Array) -> jax.typing.ArrayLike:
+        """Marks the entries that have neither a penalty nor a bound."""
 
     def __call__(self, params: optax.Params, step_size: chex.ArrayTree) -> optax.Params:
         """``step_size`` is a number, or a result of `tie_step_sizes`."""
@@ -72,6 +76,13 @@ class Leafwise(abc.ABC):
         """
         tied = [own._tie(name, x) for own, name, x in self._split(step_sizes)]
         return jax.tree.unflatten(jax.tree.structure(step_sizes), tied)
+
+    def free_entries(self, params: optax.Params) -> list[jax.Array]:
+        """Returns each parameter's mask of the entries that the prox never moves."""
+        return [
+            jnp.broadcast_to(own._is_free(name, x), x.shape)
+            for own, name, x in self._split(params)
+        ]
 
     def _split(self, params: optax.Params) -> list[tuple[Self, str, jax.Array]]:
         """Returns for each parameter its own operator, its name and its value."""

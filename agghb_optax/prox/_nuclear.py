@@ -49,6 +49,9 @@ class _NuclearNorm(Leafwise):
         _require_matrix(name, step_sizes)
         return jnp.min(step_sizes, axis=(-2, -1), keepdims=True)
 
+    def _is_free(self, name: str, x: jax.Array) -> jax.typing.ArrayLike:
+        return self.strength is None
+
     def _strengths(self, name: str, x: jax.Array) -> jax.Array:
         _require_matrix(name, x)
         one_for_each_matrix = jnp.zeros((*x.shape[:-2], 1, 1), x.dtype)

@@ -28,7 +28,8 @@ def from_projection(
     if not callable(projection):
         raise TypeError(f"projection must be a function, got {projection!r}")
     leaves, structure = jax.tree.flatten((args, kwargs))
-    numbers, others = {}, []
+    numbers: dict[int, jax.typing.ArrayLike] = {}
+    others = []
     for place, leaf in enumerate(leaves):
         if isinstance(leaf, jax.Array | np.ndarray | np.inexact | float):
             numbers[place] = leaf

@@ -22,6 +22,7 @@ from experiments.solvers.methods import LBFGSB_MEMORY, Iterate, Solver
 GAP = 1e-6
 
 _TIMINGS = 3
+_SHORTEST_FIRST_STEP = 1e-9  # Of L-BFGS-B, whose own has the length 1.
 # An error is still if it changed by at most this share in each of so many steps.
 _STILL_SHARE, _STILL_STEPS = 1e-13, 50
 
@@ -93,8 +94,8 @@ def follow_minimize(
 ) -> Curve:
     """Calls `minimize` with several ``max_steps``. Entry k is its result for k.
 
-    The budgets grow geometrically, and a bisection then finds the least that reaches the
-    target. So the curve is a staircase, which is exact at the target.
+    The budgets grow geometrically, and a bisection then finds the least that reaches
+    the target. So the curve is a staircase, which is exact at the target.
     """
 
     @jax.jit
@@ -135,48 +136,47 @@ def follow_lbfgsb(
 ) -> Curve:
     """SciPy's L-BFGS-B on the compiled loss. Each of its calls counts as a step.
 
-    It often gives up early, so it starts again for as long as that helps. If it took no
-    step at all, its first step overflowed, and the next try takes a shorter one.
+    It often gives up early, so it starts again for as long as that helps. If a start
+    did not help, its first step may have overflowed, so the next takes a shorter one.
     """
     value_and_grad = jax.jit(jax.value_and_grad(task.loss))
     jax.block_until_ready(value_and_grad(task.start, *task.args))
 
-    def run(max_calls: int) -> tuple[list[np.ndarray], list[float]]:
-        points, times = [task.start], [time.perf_counter()]
+    @threadpoolctl.threadpool_limits.wrap(1)  # SciPy's threads would fight JAX's.
+    def run(max_calls: int, observe: Callable[[np.ndarray], float]) -> list[float]:
+        """Returns what ``observe`` says at the start, and after each call."""
+        seen = [observe(task.start)]
         x, value, unit = task.start.ravel(), np.inf, 1.0
 
         def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
-            points.append((unit * z).reshape(task.start.shape))
-            value, grad = value_and_grad(points[-1], *task.args)
+            point = (unit * z).reshape(task.start.shape)
+            value, grad = value_and_grad(point, *task.args)
             result = float(value), unit * np.ravel(grad)
-            times.append(time.perf_counter())
+            seen.append(observe(point))
             return result
 
-        while len(points) <= max_calls and unit > 1e-9:
-            left = max_calls + 1 - len(points)
+        while len(seen) <= max_calls and unit > _SHORTEST_FIRST_STEP:
+            options = {"maxfun": max_calls + 1 - len(seen), "maxcor": memory}
             found = optimize.minimize(
                 evaluate,
                 x / unit,
                 jac=True,
                 method="L-BFGS-B",
-                bounds=optimize.Bounds(*(np.divide(x, unit) for x in bounds)),
-                options={"maxfun": left, "maxcor": memory, "ftol": 0, "gtol": 0},
+                bounds=optimize.Bounds(*(np.divide(b, unit) for b in bounds)),
+                options=options | {"ftol": 0, "gtol": 0},
             )
             if found.fun < value:
                 x, value = unit * found.x, found.fun
             else:
                 unit /= 16
-        return points, times
+        return seen
 
     def seconds(calls: int) -> float:
-        with threadpoolctl.threadpool_limits(1):  # SciPy's threads would fight JAX's.
-            all_times = (run(calls)[1] for _ in range(_TIMINGS))
-            return min(times[calls] - times[0] for times in all_times)
+        clocks = (run(calls, lambda _: time.perf_counter()) for _ in range(_TIMINGS))
+        return min(clock[calls] - clock[0] for clock in clocks)
 
-    with threadpoolctl.threadpool_limits(1):
-        points, _ = run(steps)
     error = jax.jit(task.error)
-    errors = np.array([error(x, *task.args) for x in points])
+    errors = np.array(run(steps, lambda x: float(error(x, *task.args))))
     # It may have stopped early, or have gone a few calls too far.
     calls = np.minimum(np.arange(steps + 1), len(errors) - 1)
     return Curve(errors[calls], calls, calls, seconds)

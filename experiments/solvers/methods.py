@@ -86,9 +86,7 @@ def jaxopt_fista(prox: Any, first_loss: Loss) -> Solver:
     return Solver(lambda x: make(first_loss).init_state(x, None), step)
 
 
-def jaxopt_lbfgsb(
-    bounds: Sequence[Any], first_loss: Loss, memory: int = LBFGSB_MEMORY
-) -> Solver:
+def jaxopt_lbfgsb(bounds: Sequence[Any], first_loss: Loss, memory: int) -> Solver:
     """JAXopt's ``LBFGSB``, at its defaults but for the memory."""
     box = tuple(map(jnp.asarray, bounds))
 

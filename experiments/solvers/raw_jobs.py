@@ -1,7 +1,7 @@
 """The solvers of a problem in raw units. Each may take twice ``--steps`` gradients.
 
-The ablation runs in *ideal scales*, which make the Hessian's diagonal 1 at the solution.
-No solver could know those beforehand, and they cost it nothing.
+The ablation runs in *ideal scales*, which give the Hessian at the solution a diagonal
+of 1. No solver could know those beforehand. They are free, and nothing is centred.
 """
 
 import functools
@@ -29,7 +29,18 @@ LBFGSB = "L-BFGS-B"
 JAXOPT_LBFGSB = "JAXopt LBFGSB"
 JAXOPT_FISTA = "JAXopt ProximalGradient"
 OPTAX_LBFGS = "optax.lbfgs"
-PEERS = (LBFGSB, JAXOPT_LBFGSB, JAXOPT_FISTA, OPTAX_LBFGS)
+# Each L-BFGS-B also runs with its default memory, which makes a step cheaper.
+DEFAULT_MEMORY = 10
+DEFAULT_LBFGSB = f"{LBFGSB}, memory {DEFAULT_MEMORY}"
+DEFAULT_JAXOPT_LBFGSB = f"{JAXOPT_LBFGSB}, memory {DEFAULT_MEMORY}"
+PEERS = (
+    LBFGSB,
+    DEFAULT_LBFGSB,
+    JAXOPT_LBFGSB,
+    DEFAULT_JAXOPT_LBFGSB,
+    JAXOPT_FISTA,
+    OPTAX_LBFGS,
+)
 
 SCALED_LBFGSB = "L-BFGS-B, ideal scales"
 SCALED_BETAS = {
@@ -61,9 +72,13 @@ def _compare(problem: Raw, cap: int, progress: Progress) -> Values:
         found[OPTAX_LBFGS] = _follow(methods.lbfgs(), task, cap)
     if problem.rows is None:
         smooth, bounds = in_a_box(problem)
-        found[LBFGSB] = curves.follow_lbfgsb(smooth, bounds, cap)
-        lbfgsb = methods.jaxopt_lbfgsb(bounds, _bound_loss(smooth))
-        found[JAXOPT_LBFGSB] = _follow(lbfgsb, smooth, cap)
+        for in_scipy, in_jaxopt, memory in (
+            (LBFGSB, JAXOPT_LBFGSB, methods.LBFGSB_MEMORY),
+            (DEFAULT_LBFGSB, DEFAULT_JAXOPT_LBFGSB, DEFAULT_MEMORY),
+        ):
+            found[in_scipy] = curves.follow_lbfgsb(smooth, bounds, cap, memory)
+            lbfgsb = methods.jaxopt_lbfgsb(bounds, _bound_loss(smooth), memory)
+            found[in_jaxopt] = _follow(lbfgsb, smooth, cap)
 
     progress(2, 4, "ablation")
     scaled = _in_ideal_scales(problem)
@@ -162,7 +177,7 @@ def _in_ideal_scales(problem: Raw) -> Raw:
 
 
 def _model_seconds(problem: Raw, target: float) -> float:
-    """Times scikit-learn at the loosest tolerance that reaches the target, or is NaN."""
+    """Times scikit-learn at the loosest tolerance that reaches the target."""
     for tolerance in 10.0 ** -np.arange(1, 13):
         model = clone(problem.model).set_params(tol=tolerance, max_iter=100_000)
         fit = functools.partial(model.fit, *problem.args)
@@ -170,7 +185,12 @@ def _model_seconds(problem: Raw, target: float) -> float:
             threadpoolctl.threadpool_limits(1),
             warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
         ):
-            if problem.objective(weights_of(fit(), problem), *problem.args) <= target:
+            if (
+                problem.objective(
+                    jnp.asarray(weights_of(fit(), problem)), *problem.args
+                )
+                <= target
+            ):
                 return curves.best_time(fit)
     return np.nan
 

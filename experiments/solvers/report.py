@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,18 +12,48 @@ from experiments.paper import logreg
 from experiments.results import output
 from experiments.results.job import Result
 from experiments.results.markdown import table
-from experiments.solvers import jobs, problems
-from experiments.solvers.jobs import ABLATIONS, AUTO, RESTARTED
+from experiments.solvers import jobs, problems, raw_jobs, raw_problems
+from experiments.solvers.curves import GAP, arrival
+from experiments.solvers.jobs import ABLATIONS, RESTARTED
+from experiments.solvers.methods import GROWTH, LBFGSB_MEMORY
+from experiments.solvers.raw_jobs import AUTO, LBFGSB, MINIMIZE
 
 _LINES = {
-    AUTO: (output.VERMILION, "-"),
+    MINIMIZE: (output.VERMILION, "-"),
+    AUTO: (output.ORANGE, "-"),
     "FISTA": (output.SKY, ":"),
     RESTARTED: (output.BLUE, "--"),
     jobs.NEVER_LENGTHENED: (output.BLUE, ":"),
     "greedy FISTA": (output.GREEN, "-."),
-    "L-BFGS-B": ("black", ":"),
+    LBFGSB: ("black", ":"),
+    raw_jobs.JAXOPT_LBFGSB: (output.GREEN, "-."),
+    raw_jobs.JAXOPT_FISTA: (output.BLUE, "--"),
+    raw_jobs.OPTAX_LBFGS: (output.PURPLE, "--"),
 }
-_HALVES = {"tuning": "The tuning half", "unseen": "The unseen half"}
+_HALVES = {
+    "raw tuning": "The tuning half in raw units",
+    "raw unseen": "The unseen half in raw units",
+    "tuning": "The standardised tuning half",
+    "unseen": "The standardised unseen half",
+}
+_SCIKIT_LEARN = "scikit-learn"
+
+_PROTOCOL = f"""\
+The tables count what it takes to close all but {GAP:g} of the gap between the start and
+the least objective that any solver finds, in float64. A count with > never got there,
+and enters a mean as it stands. Each mean is geometric, and over the problems that a
+solver can take. A mean of seconds is over those on which it got there.
+
+- The gradients of `minimize` include its products with the Hessian.
+- Each L-BFGS-B remembers {LBFGSB_MEMORY} steps unless its name says otherwise. Of 10, 20
+  and 50, that took the fewest gradients on the tuning half. SciPy's starts again while
+  that helps, and calls the compiled loss from Python. An l1 term is split into two
+  non-negative parts for it.
+- FISTA halves its step until the loss lies below its quadratic model. Before each search
+  it lengthens the step by {GROWTH}, unless it has *no growth*. A *restart* drops the
+  momentum once it points uphill. Greedy FISTA is given L, and steps by 1.3/L.
+- scikit-learn gets the loosest tolerance at which it reaches the target.
+- The seconds are the best of three, without tracing or compiling."""
 
 
 class Cost(NamedTuple):
@@ -35,11 +65,15 @@ class Cost(NamedTuple):
     has_arrived: bool
 
 
+# The ratio of two costs, from all the costs of a problem and the name of a solver.
+_Ratio: TypeAlias = Callable[[dict[str, Cost], str], float]
+
+
 def costs(result: Result) -> dict[str, Cost]:
     values = result.values
     found = {}
     for i, name in enumerate(values["solvers"].tolist()):
-        step = jobs.arrival(values["errors"][i], values["target"])
+        step = arrival(values["errors"][i], values["target"])
         end = -1 if step is None else step
         found[name] = Cost(
             gradients=int(values["gradients"][i, end]),
@@ -57,7 +91,10 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         for part in ("paper", *_HALVES)
     }
     composite = by_part["tuning"] + by_part["unseen"]
-    parts = ["# `auto_agghb` beside other solvers"]
+    raw = by_part["raw tuning"] + by_part["raw unseen"]
+    parts = ["# `minimize` and `auto_agghb` beside other solvers", _PROTOCOL]
+    if raw:
+        parts += _raw_section(raw)
     if by_part["paper"]:
         parts += _paper_section(by_part["paper"])
     if composite:
@@ -65,7 +102,9 @@ def render(folder: Path, results: Sequence[Result]) -> str:
     tables = "\n\n".join(part for part in parts if part.startswith(("|", "##")))
     for half, title in _HALVES.items():
         if by_part[half]:
-            figure = output.save_figure(folder, half, _draw(by_part[half]))
+            figure = output.save_figure(
+                folder, half.replace(" ", "-"), _draw(by_part[half])
+            )
             parts += [f"## {title}", *_descriptions(by_part[half]), figure]
 
     rows = [
@@ -104,50 +143,77 @@ def _paper_section(results: Sequence[Result]) -> Iterator[str]:
     )
 
 
-def _composite_section(results: Sequence[Result]) -> Iterator[str]:
-    yield "## Gradients on the composite problems"
+def _raw_section(results: Sequence[Result]) -> Iterator[str]:
+    names = [MINIMIZE, *raw_jobs.PEERS]
+    yield "## Gradients in raw units"
+    yield "Each mean is of the cost of `minimize`, over that of the column's solver."
+    yield _table(results, names, _gradients, _minimize_over("gradients"))
+    yield "## Seconds in raw units"
+    yield _table(results, [*names, _SCIKIT_LEARN], _seconds, _minimize_over("seconds"))
+    yield "## What the scales and the buffers give"
     yield (
-        f"The gradients to close all but {jobs.GAP:g} of the gap. A count with > never "
-        "got there, and enters the means as it stands. Each mean is geometric, and "
-        "over the problems that a solver can take. It is relative to FISTA with "
-        "restarts."
+        "Ideal scales give the Hessian at the solution a diagonal of 1. They cost no "
+        "gradients, and nothing is centred."
     )
-    yield _table(results, list(_LINES), _gradients, lambda cost: cost.gradients)
+    ablations = [MINIMIZE, AUTO, *raw_jobs.SCALED_BETAS, raw_jobs.SCALED_LBFGSB]
+    yield _table(results, ablations, _gradients, _minimize_over("gradients"))
+
+
+def _composite_section(results: Sequence[Result]) -> Iterator[str]:
+    names = [x for x in _LINES if any(x in costs(result) for result in results)]
+    yield "## Gradients on the standardised problems"
+    yield "Each mean is of the column's cost, over that of FISTA with restarts."
+    yield _table(results, names, _gradients, _over_fista("gradients"))
     yield "## Values of the loss"
-    yield _table(results, list(_LINES), lambda cost: f"{cost.values:,}")
-    yield "## Seconds, without compiling"
-    yield _table(results, list(_LINES), _seconds, lambda cost: cost.seconds)
+    yield _table(results, names, lambda cost: f"{cost.values:,}")
+    yield "## Seconds on the standardised problems"
+    yield _table(results, names, _seconds, _over_fista("seconds"))
     yield "## Gradients with fewer betas"
-    yield _table(results, [AUTO, *ABLATIONS], _gradients, lambda cost: cost.gradients)
+    yield _table(results, [AUTO, *ABLATIONS], _gradients, _over_fista("gradients"))
+
+
+def _minimize_over(field: str) -> _Ratio:
+    return lambda found, x: getattr(found[MINIMIZE], field) / getattr(found[x], field)
+
+
+def _over_fista(field: str) -> _Ratio:
+    return lambda found, x: getattr(found[x], field) / getattr(found[RESTARTED], field)
 
 
 def _table(
     results: Sequence[Result],
     names: Sequence[str],
     show: Callable[[Cost], str],
-    measure: Callable[[Cost], float] | None = None,
+    ratio: _Ratio | None = None,
 ) -> str:
-    """A row for each problem. With a ``measure``, each half also gets its mean."""
+    """A row for each problem. With a ``ratio``, each half also gets its mean."""
     rows = []
     for half in _HALVES:
-        own = {x.key: costs(x) for x in results if x.settings["part"] == half}
+        own = {x.key: _with_model(x) for x in results if x.settings["part"] == half}
         for problem, found in own.items():
             rows.append(
                 [problem, *(show(found[x]) if x in found else "–" for x in names)]
             )
-        if own and measure is not None:
-            means = [_mean_ratio(list(own.values()), x, measure) for x in names]
+        if own and ratio is not None:
+            means = [
+                _mean([ratio(found, x) for found in own.values() if x in found])
+                for x in names
+            ]
             rows.append([f"**mean, {half} half**", *means])
     return table(["problem", *names], rows)
 
 
-def _mean_ratio(
-    all_costs: Sequence[dict[str, Cost]], name: str, measure: Callable[[Cost], float]
-) -> str:
-    ratios = [measure(x[name]) / measure(x[RESTARTED]) for x in all_costs if name in x]
-    if not ratios or np.isnan(ratios).any():
-        return "–"
-    return f"{statistics.geometric_mean(ratios):.2f}"
+def _with_model(result: Result) -> dict[str, Cost]:
+    """Returns the costs, with scikit-learn's. It has a time, and takes no gradients."""
+    if "model_seconds" not in result.values:
+        return costs(result)
+    seconds = float(result.values["model_seconds"])
+    return costs(result) | {_SCIKIT_LEARN: Cost(0, 0, seconds, not np.isnan(seconds))}
+
+
+def _mean(ratios: Sequence[float]) -> str:
+    known = [ratio for ratio in ratios if not np.isnan(ratio)]
+    return f"{statistics.geometric_mean(known):#.3g}" if known else "–"
 
 
 def _gradients(cost: Cost) -> str:
@@ -155,11 +221,12 @@ def _gradients(cost: Cost) -> str:
 
 
 def _seconds(cost: Cost) -> str:
-    return f"{cost.seconds:.2g}" if cost.has_arrived else "–"
+    return f"{cost.seconds:.2g}" if cost.has_arrived else "never"
 
 
 def _descriptions(results: Sequence[Result]) -> Iterator[str]:
-    yield "\n".join(f"- `{x.key}`: {problems.PROBLEMS[x.key].__doc__}" for x in results)
+    makers = problems.PROBLEMS | raw_problems.PROBLEMS
+    yield "\n".join(f"- `{x.key}`: {makers[x.key].__doc__}" for x in results)
 
 
 def _draw(results: Sequence[Result]) -> Figure:
@@ -180,9 +247,10 @@ def _draw(results: Sequence[Result]) -> Figure:
                     values["gradients"][i], shares[i], color=color, linestyle=dashes
                 )
         found = costs(result)
-        longest = max(found[name].gradients for name in (AUTO, RESTARTED))
+        shown = (AUTO, RESTARTED) if RESTARTED in found else (MINIMIZE, LBFGSB)
+        longest = max(found[name].gradients for name in shown if name in found)
         ax.set(title=result.key, xlabel="gradients", ylabel="least gap so far")
-        ax.set(xlim=(0, 2 * longest), ylim=(1e-3 * jobs.GAP, 2))
+        ax.set(xlim=(0, 2 * longest), ylim=(1e-3 * GAP, 2))
     figure.legend(
         lines.values(), lines, loc="outside lower center", ncols=3, frameon=False
     )
