@@ -22,6 +22,7 @@ _FOLDS, _STRENGTHS = 5, 20
 
 
 def solver_tables(rounds: int) -> Iterator[str]:
+    yield _derivative_table(rounds)
     with jax.enable_x64():
         yield _derivative_table(rounds)
         yield _cross_validation_table(max(1, rounds // 5))
@@ -37,10 +38,10 @@ def _derivative_table(rounds: int) -> str:
     rng = np.random.default_rng(0)
     features = rng.normal(size=(200, 200)) + 0.7 * rng.normal(size=(200, 1))
     targets = features[:, :8] @ rng.normal(0, 2, size=8) + rng.normal(size=200)
-    (A, V), (b, v) = jnp.split(features, 2), jnp.split(targets, 2)
+    (A, V), (b, v) = np.split(features, 2), np.split(targets, 2)
     start, strength = jnp.zeros(200), 0.05
 
-    def misfit(w: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
+    def misfit(w: jax.Array, A: Any, b: Any) -> jax.Array:
         return jnp.mean((A @ w - b) ** 2) / 2
 
     def ours(tolerance: float | None, strength: jax.Array) -> jax.Array:
@@ -50,7 +51,7 @@ def _derivative_table(rounds: int) -> str:
     def theirs(options: dict[str, float], strength: jax.Array) -> jax.Array:
         jaxopt = methods.jaxopt()
         solver = jaxopt.ProximalGradient(misfit, jaxopt.prox.prox_lasso, **options)
-        return solver.run(start, strength, A, b).params
+        return solver.run(start, strength, jnp.asarray(A), jnp.asarray(b)).params
 
     def slope_of(fit: Callable[[jax.Array], jax.Array]) -> Callable[[], Any]:
         return _waiting(jax.jit(jax.grad(lambda s: misfit(fit(s), V, v))), strength)
@@ -71,7 +72,7 @@ def _derivative_table(rounds: int) -> str:
     )
     support = A[:, w != 0]
     change = -len(b) * np.linalg.solve(support.T @ support, np.sign(w[w != 0]))
-    exact = jax.grad(misfit)(w, V, v)[w != 0] @ change
+    exact = (V.T @ (V @ w - v) / len(v))[w != 0] @ change
     times = interleave(slopes, rounds)
     rows = [
         [
@@ -82,11 +83,13 @@ def _derivative_table(rounds: int) -> str:
         ]
         for name, slope in slopes.items()
     ]
-    return table(["derivative", "ms", "time / JAXopt", "relative error"], rows)
+    return table(
+        [f"derivative, {start.dtype}", "ms", "time / JAXopt", "relative error"], rows
+    )
 
 
 def _cross_validation_table(rounds: int) -> str:
-    """100 fits in raw units. The excess is the worst fit's, over the lower of the two."""
+    """100 fits in raw units. The excess is that of the worst objective over ours."""
     diabetes = datasets.load_diabetes(return_X_y=True, scaled=False)
     cancer = datasets.load_breast_cancer(return_X_y=True)
 
@@ -152,7 +155,7 @@ def _cross_validate(
                 for rows in folds
             ]
 
-    def objective(model: Any, mask: jax.Array, strength: float) -> jax.Array:
+    def objective(model: Any, mask: Any, strength: float) -> jax.Array:
         params = {"w": model.coef_.ravel(), "b": model.intercept_}
         return loss(params, mask) + strength * abs(params["w"]).sum()
 

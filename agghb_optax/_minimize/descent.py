@@ -23,7 +23,7 @@ _RATES = (1 / 32, 32)  # Beyond these, rounding or a bound could hide a residual
 
 # Progress has ended after so many steps without any, if they are this part of the run.
 _PATIENCE = (300, 2)
-_PATIENCE_IF_SMALL = (16, 8)  # The same once the residual is small.
+_PATIENCE_IF_SMALL = (24, 8)  # The same once the residual is small.
 
 
 class Progress(NamedTuple):
@@ -74,13 +74,20 @@ class Descent(NamedTuple):
     def has_small_residual(self, tolerance: jax.Array | None) -> jax.Array:
         return self.stillest.dwarfs(self.stillest.residual, tolerance)
 
-    def has_stalled(self, tolerance: jax.Array | None) -> jax.Array:
-        def has_waited(fewest_steps: int, part: int) -> jax.Array:
-            waited = self.num_gradients - self.progress.num_gradients
-            return waited >= jnp.maximum(fewest_steps, self.num_gradients // part)
+    def patience(self, tolerance: jax.Array | None) -> jax.Array:
+        """Returns after how many steps without any progress the descent has stalled."""
+        short, long = (
+            jnp.maximum(fewest_steps, self.num_gradients // part)
+            for fewest_steps, part in (_PATIENCE_IF_SMALL, _PATIENCE)
+        )
+        return jnp.where(self.has_small_residual(tolerance), short, long)
 
-        is_done = self.has_small_residual(tolerance) & has_waited(*_PATIENCE_IF_SMALL)
-        return is_done | has_waited(*_PATIENCE)
+    @property
+    def idle_steps(self) -> jax.Array:
+        return self.num_gradients - self.progress.num_gradients
+
+    def has_stalled(self, tolerance: jax.Array | None) -> jax.Array:
+        return self.idle_steps >= self.patience(tolerance)
 
 
 def descend(
@@ -103,7 +110,12 @@ def descend(
     def step(old: Descent) -> Descent:
         scaled = Point(old.here.params, times(gauge.tied, old.here.grads))
         is_valid = _is_valid(problem, gauge, old.here)
-        taken, memory, _ = rule.advance(old.memory, scaled, is_valid)
+        # Old momentum can hold the iterates off a solution, which looks like a stall.
+        clears = old.idle_steps == old.patience(tolerance) // 2
+        stacks = [jnp.where(clears, 0, stack) for stack in old.memory.stacks]
+        taken, memory, _ = rule.advance(
+            old.memory._replace(stacks=stacks), scaled, is_valid
+        )
         here = problem.evaluate(taken.params, gauge.centring)
 
         # An inexact prox has another solution for each rate, so it gets the step's.

@@ -11,13 +11,12 @@ positive semi-definite at a minimum. So conjugate gradients can solve it.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.sparse.linalg import cg
 
 from agghb_optax._compile import with_full_precision
 from agghb_optax._dtypes import cast
@@ -25,7 +24,7 @@ from agghb_optax._minimize.arrays import coarsest_eps, times
 from agghb_optax._minimize.problem import Problem, linearize_gradient
 from agghb_optax._minimize.solution import Status
 from agghb_optax._minimize.solve import Found
-from agghb_optax._norm import norm
+from agghb_optax._norm import inner, norm
 from agghb_optax._transform.trees.trainable import Arrays
 
 _Linear: TypeAlias = Callable[[Arrays], Arrays]
@@ -33,6 +32,16 @@ _Linear: TypeAlias = Callable[[Arrays], Arrays]
 # These are powers of the dtype's precision.
 _CG_TOLERANCE = 3 / 4  # Conjugate gradients stop at this relative residual.
 _FAILS_ABOVE = 1 / 3  # They have failed if the true residual is then above this.
+
+
+class _Iteration(NamedTuple):
+    """A step of conjugate gradients. ``square`` is the residual's squared length."""
+
+    x: Arrays
+    residual: Arrays
+    square: jax.Array
+    direction: Arrays
+    steps: jax.Array
 
 
 @jax.custom_jvp
@@ -119,14 +128,11 @@ def _solve(J: _Linear, H: _Linear, b: Arrays, max_steps: jax.Array) -> Arrays:
     def I_minus_H(v: Arrays) -> Arrays:
         return sub(v, H(v))
 
+    def symmetric(w: Arrays) -> Arrays:
+        return J(sub(w, I_minus_H(J(w))))
+
     def J_w(right_side: Arrays) -> Arrays:
-        w, _ = cg(
-            lambda w: J(sub(w, I_minus_H(J(w)))),
-            right_side,
-            tol=eps**_CG_TOLERANCE,
-            maxiter=max_steps,
-        )
-        return J(w)
+        return J(_conjugate_gradients(symmetric, right_side, max_steps))
 
     def checked(matrix: _Linear, right_side: Arrays, result: Arrays) -> Arrays:
         residual = norm(sub(matrix(result), right_side))
@@ -142,6 +148,31 @@ def _solve(J: _Linear, H: _Linear, b: Arrays, max_steps: jax.Array) -> Arrays:
     return jax.lax.custom_linear_solve(
         lambda delta: sub(delta, J(I_minus_H(delta))), b, forwards, backwards
     )
+
+
+def _conjugate_gradients(matrix: _Linear, b: Arrays, max_steps: jax.Array) -> Arrays:
+    """JAX's own hides a failure, and refuses explicitly sharded arrays."""
+    length = norm(b)
+    unit = times(1 / jnp.where(length == 0, 1, length), b)  # No square can overflow.
+    small_square = coarsest_eps(b) ** (2 * _CG_TOLERANCE)
+
+    def step(old: _Iteration) -> _Iteration:
+        product = matrix(old.direction)
+        step_size = old.square / inner(old.direction, product)
+        x = optax.tree.add(old.x, times(step_size, old.direction))
+        residual = optax.tree.sub(old.residual, times(step_size, product))
+        square = inner(residual, residual)
+        direction = optax.tree.add(residual, times(square / old.square, old.direction))
+        return _Iteration(x, residual, square, direction, old.steps + 1)
+
+    last = jax.lax.while_loop(
+        lambda now: (now.square > small_square) & (now.steps < max_steps),
+        step,
+        _Iteration(
+            optax.tree.zeros_like(b), unit, inner(unit, unit), unit, jnp.int32(0)
+        ),
+    )
+    return _nan_unless(last.square <= small_square, times(length, last.x))
 
 
 def _nan_unless(condition: jax.Array, tree: Any) -> Any:  # noqa: ANN401

@@ -11,7 +11,7 @@ like one:
     -x**2              the start was exactly on top         a probe that curves down
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ from agghb_optax._minimize.problem import Evaluation, Problem
 from agghb_optax._minimize.solution import Status
 from agghb_optax._norm import inner
 from agghb_optax._transform.trees.trainable import Arrays
+
+# A rate, the residual so far, and whether that is small.
+_Ladder: TypeAlias = tuple[jax.Array, Arrays, jax.Array]
 
 _LONGER = 32.0  # A step that is too short is taken again, this many times as long.
 _ON_THE_MOVE = 1e-4  # An entry is on the move if its residual is this share of it.
@@ -92,15 +95,16 @@ def judge(
     tolerance: jax.Array | None,
     max_gradients: jax.Array,
 ) -> Verdict:
-    point, rate = candidate.point, candidate.rate
-    steps = _careful_residual(problem, gauge, point, rate)
-    judged = Candidate(point, gauge.length(steps), gauge.size(point), rate)
+    point = candidate.point
+    steps, is_small = _careful_residual(problem, gauge, candidate, tolerance)
+    judged = Candidate(point, gauge.length(steps), gauge.size(point), candidate.rate)
     is_due = has_stalled & ~measured.has_changed
-    is_small = is_due & judged.dwarfs(judged.residual, tolerance)
+    is_small &= is_due
 
     moves = jax.tree.map(_is_on_the_move, point.params, steps, gauge.start.params)
     grows = jax.tree.map(lambda x, step: abs(x - step) > abs(x), point.params, steps)
-    fading = fading.updated(measured, jax.tree.map(jnp.logical_and, moves, grows))
+    grows = jax.tree.map(jnp.logical_and, moves, grows)
+    fading = fading.updated(measured, grows)
 
     must_look_ahead = is_small & any_of(moves)
     after_looking = measured.num_gradients + 2 * scales.cost_of_probes(problem)
@@ -111,7 +115,7 @@ def judge(
     has_grown = judged.size > 2 * gauge.start_size
     still_falls = has_grown & _still_falls(problem, gauge, point)
     status = Status.first_of(
-        (has_grown & _is_out_of_range(point.value), Status.NO_MINIMUM),
+        (has_grown & _is_out_of_range(point.value, any_of(grows)), Status.NO_MINIMUM),
         (is_small & (fading.has_run_off(measured) | still_falls), Status.NO_MINIMUM),
         # With a prox, the direction that curves down may be blocked.
         (is_small & measured.curves_down & (not problem.has_prox), Status.SADDLE),
@@ -125,32 +129,35 @@ def judge(
 
 
 def _careful_residual(
-    problem: Problem, gauge: Gauge, point: Evaluation, rate: jax.Array
-) -> Arrays:
-    """Like `residual`, but for each entry from a step of about its own size.
+    problem: Problem, gauge: Gauge, candidate: Candidate, tolerance: jax.Array | None
+) -> tuple[Arrays, jax.Array]:
+    """Returns the residual, and whether it is small.
 
-    A tied step size can be so far below an entry's own that rounding hides its step.
-    So the step is taken at rising rates, and an entry keeps the last that suits it.
+    A tied step size can be so far below an entry's own that rounding hides the entry's
+    step, and it never moves. So the step is taken again at rising rates. Each time, the
+    entries for which it is not too long are judged among themselves.
     """
+    point = candidate.point
 
-    def suits(this_rate: jax.Array) -> Arrays:
+    def suits(rate: jax.Array) -> Arrays:
         return [
-            (this_rate == rate) | (cast(this_rate, own.dtype) * tied <= own)
+            (rate == candidate.rate) | (cast(rate, own.dtype) * tied <= own)
             for own, tied in zip(gauge.step_sizes, gauge.tied, strict=True)
         ]
 
-    def take_step(carry: tuple[jax.Array, Arrays]) -> tuple[jax.Array, Arrays]:
-        this_rate, kept = carry
-        steps = residual(problem, gauge, point, this_rate)
-        return _LONGER * this_rate, jax.tree.map(
-            jnp.where, suits(this_rate), steps, kept
-        )
+    def take_step(carry: _Ladder) -> _Ladder:
+        rate, kept, is_small = carry
+        masks = suits(rate)
+        steps = times(masks, residual(problem, gauge, point, rate))
+        size = gauge.size(point._replace(params=times(masks, point.params)))
+        is_small &= candidate._replace(size=size).dwarfs(gauge.length(steps), tolerance)
+        return _LONGER * rate, jax.tree.map(jnp.where, masks, steps, kept), is_small
 
-    first = (rate, optax.tree.zeros_like(point.params))
-    _, steps = jax.lax.while_loop(
+    first = (candidate.rate, optax.tree.zeros_like(point.params), jnp.array(True))
+    _, steps, is_small = jax.lax.while_loop(
         lambda carry: any_of(suits(carry[0])), take_step, first
     )
-    return steps
+    return steps, is_small
 
 
 def _is_on_the_move(x: jax.Array, step: jax.Array, start: jax.Array) -> jax.Array:
@@ -199,8 +206,8 @@ def _still_falls(problem: Problem, gauge: Gauge, point: Evaluation) -> jax.Array
     return explained > _LEVEL * (abs(gauge.start.value - point.value) + rounding)
 
 
-def _is_out_of_range(value: jax.Array) -> jax.Array:
+def _is_out_of_range(value: jax.Array, grows: jax.Array) -> jax.Array:
     """Whether the objective has fallen to where it nearly overflows or underflows."""
     numbers = jnp.finfo(value.dtype)
-    underflows = (value > 0) & (value < numbers.tiny / numbers.eps)
+    underflows = grows & (value > 0) & (value < numbers.tiny / numbers.eps)
     return underflows | (value < -numbers.max * numbers.eps)

@@ -45,13 +45,13 @@ and enters a mean as it stands. Each mean is geometric, and over the problems th
 solver can take. A mean of seconds is over those on which it got there.
 
 - The gradients of `minimize` include its products with the Hessian.
-- Each L-BFGS-B remembers {LBFGSB_MEMORY} steps unless its name says otherwise. Of 10, 20
-  and 50, that took the fewest gradients on the tuning half. SciPy's starts again while
-  that helps, and calls the compiled loss from Python. An l1 term is split into two
-  non-negative parts for it.
-- FISTA halves its step until the loss lies below its quadratic model. Before each search
-  it lengthens the step by {GROWTH}, unless it has *no growth*. A *restart* drops the
-  momentum once it points uphill. Greedy FISTA is given L, and steps by 1.3/L.
+- Each L-BFGS-B remembers {LBFGSB_MEMORY} steps unless its name says otherwise. Of 10,
+  20 and 50, that took the fewest gradients on the tuning half. An l1 term is split into
+  two non-negative parts for it. SciPy's starts again while that helps, and calls the
+  compiled loss from Python.
+- FISTA halves its step until the loss lies below its quadratic model. Before each
+  search it lengthens the step by {GROWTH}, unless it has *no growth*. A *restart* drops
+  the momentum once it points uphill. Greedy FISTA is given L, and steps by 1.3/L.
 - scikit-learn gets the loosest tolerance at which it reaches the target.
 - The seconds are the best of three, without tracing or compiling."""
 

@@ -8,10 +8,18 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-from agghb_optax import auto_agghb, proximal_agghb, run
+from agghb_optax import auto_agghb, minimize, proximal_agghb, run
 from experiments.data import bundled
 from experiments.results.job import Result, silent
-from experiments.solvers import jobs, methods, problems, report
+from experiments.solvers import (
+    curves,
+    jobs,
+    methods,
+    problems,
+    raw_jobs,
+    raw_problems,
+    report,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 NEED_NO_FILE = [
@@ -72,7 +80,7 @@ def test_a_solver_arrives_and_counts_its_calls(lasso, name):
         "lbfgs": methods.lbfgs(),
     }[name]
     task = jobs.composite_task(problem)._replace(loss=lambda x, *args: counted(x))
-    curve = jobs.follow(solver, task, 200)
+    curve = curves.follow(solver, task, 200)
     jax.effects_barrier()
     # One more step may be taken after the last record.
     assert 0 <= calls["gradients"] - curve.gradients[-1] <= 1 + 9 * (name == "lbfgs")
@@ -83,14 +91,14 @@ def test_a_solver_arrives_and_counts_its_calls(lasso, name):
         assert curve.errors[-1] == pytest.approx(least, 1e-5)
 
 
-@pytest.mark.peers
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_our_fista_takes_the_steps_of_jaxopts():
-    from benchmarks.solvers import jaxopt_fista
-
     problem = problems.logistic_cancer(None)
-    solvers = jaxopt_fista(problem), methods.fista(problem.prox, False, growth=2)
-    theirs, ours = (jobs.follow(x, jobs.composite_task(problem), 60) for x in solvers)
+    loss = lambda x: problem.loss(x, *problem.args)
+    solvers = (
+        methods.jaxopt_fista(problem.prox, loss),
+        methods.fista(problem.prox, False, growth=2),
+    )
+    theirs, ours = (curves.follow(x, jobs.composite_task(problem), 60) for x in solvers)
     np.testing.assert_allclose(ours.errors, theirs.errors, rtol=1e-9)
 
 
@@ -125,5 +133,60 @@ def test_the_command(command, tmp_path, monkeypatch):
     assert command("redraw", tmp_path) == shown
     with (tmp_path / "summary.csv").open() as file:
         arrived = {row["solver"]: row["has_arrived"] for row in csv.DictReader(file)}
-    assert arrived["auto_agghb"] == arrived["L-BFGS-B"] == "True"
+    assert arrived["minimize"] == arrived["auto_agghb"] == arrived["L-BFGS-B"] == "True"
     assert arrived["betas (0.0,)"] == "False" and ">900" in shown
+
+
+# In raw units
+
+RAW = [name for name in raw_problems.PROBLEMS if not name.endswith("australian")]
+
+
+@pytest.mark.parametrize("name", RAW)
+@pytest.mark.slow
+def test_no_peer_finds_a_lower_point_than_minimize(name, lenient):
+    """The peer is scikit-learn on its own models, and otherwise L-BFGS-B."""
+    problem = raw_problems.PROBLEMS[name](None)
+    solution = minimize(problem.loss, problem.start, problem.prox, args=problem.args)
+    assert solution.converged
+    objective = lambda x: float(problem.objective(x, *problem.args))
+    assert solution.value == pytest.approx(objective(solution.params), 1e-12)
+    margin = 1e-11 * (objective(problem.start) - solution.value)
+    if problem.model is not None:
+        model = problem.model.set_params(tol=1e-8, max_iter=10**6).fit(*problem.args)
+        theirs = objective(raw_jobs.weights_of(model, problem))
+        assert solution.value - margin <= theirs <= solution.value + 1e6 * margin
+    elif problem.rows is None:
+        smooth, bounds = raw_jobs.in_a_box(problem)
+        theirs = np.nanmin(curves.follow_lbfgsb(smooth, bounds, 3000).errors)
+        assert solution.value - margin <= theirs <= solution.value + 1e6 * margin
+
+
+@pytest.mark.slow
+def test_a_problem_in_raw_units(command, tmp_path, monkeypatch, lenient):
+    monkeypatch.setattr(raw_jobs, "SCALED_BETAS", {"ideal": None})
+    name = "raw-positive-lasso-cancer"
+    shown = command("solvers", f"--problem={name}", "--steps=300", "--out", tmp_path)
+    assert command("redraw", tmp_path) == shown
+    with (tmp_path / "summary.csv").open() as file:
+        rows = {row["solver"]: row for row in csv.DictReader(file)}
+    arrived = {solver for solver, row in rows.items() if row["has_arrived"] == "True"}
+    assert arrived >= {"minimize", "ideal", "L-BFGS-B", "JAXopt LBFGSB"}
+    assert "auto_agghb" not in arrived
+
+    # The count is the least budget that reaches the target.
+    problem = raw_problems.PROBLEMS[name](None)
+    solve = jax.jit(
+        lambda k: (
+            minimize(
+                problem.loss,
+                problem.start,
+                problem.prox,
+                args=problem.args,
+                max_steps=k,
+            ).value
+        )
+    )
+    count = int(rows["minimize"]["gradients"])
+    gap = lambda k: (solve(k) - solve(600)) / (solve(1) - solve(600))
+    assert gap(count) <= curves.GAP < gap(count - 1)

@@ -1,5 +1,6 @@
 """Each ready-made prox minimises what it should, and names what is bad input."""
 
+import collections
 import pickle
 
 import chex
@@ -17,6 +18,12 @@ PENALTIES = {
     "by column": (prox.l1(np.arange(3)), lambda x: (np.arange(3) * abs(x)).sum()),
     "rows": (prox.group_lasso(0.7), lambda x: 0.7 * np.linalg.norm(x, axis=1).sum()),
     "columns": (prox.group_lasso(1, 0), lambda x: np.linalg.norm(x, axis=0).sum()),
+    "net": (prox.elastic_net(0.3, 2.0), lambda x: np.sum(0.3 * abs(x) + abs(x) ** 2)),
+    "labels": (
+        prox.group_lasso(np.array([0.2, 0.9]), labels=["b", "a", "b"]),
+        lambda x: 0.2 * np.linalg.norm(x[:, 1]) + 0.9 * np.linalg.norm(x[:, ::2]),
+    ),
+    "nuclear": (prox.nuclear_norm(0.7), lambda x: 0.7 * np.linalg.norm(x, "nuc")),
     "whole": (prox.group_lasso(2, None), lambda x: 2 * np.linalg.norm(x)),
 }
 
@@ -70,7 +77,69 @@ def test_a_projection_sees_the_whole_tree_and_can_be_pickled():
     np.testing.assert_allclose([*found, ball.penalty(found)], [0.6, 0.8, 0], rtol=1e-6)
 
 
+@pytest.mark.parametrize("operator", [x for x, _ in PENALTIES.values()], ids=PENALTIES)
+def test_an_operator_is_a_pytree(operator):
+    found = jax.jit(lambda own: (own(X, 0.5), own.penalty(X)))(operator)
+    chex.assert_trees_all_close(
+        found, (operator(X, 0.5), operator.penalty(X)), atol=1e-6
+    )
+
+
+def test_a_projection_is_a_pytree_of_its_arrays_and_floats():
+    top = lambda x, k, *, scale, mode: scale * jnp.where(x >= jnp.sort(x)[-k], x, 0)
+    operator = prox.from_projection(top, 1, scale=np.array([1, 2], "f"), mode="top")
+    found = jax.vmap(lambda own: own(jnp.array([1.0, 3.0]), 1.0))(operator)
+    np.testing.assert_array_equal(found, [[0, 3], [0, 6]])
+
+
+def test_a_dict_of_bounds_names_only_the_bounded_parameters():
+    model = collections.namedtuple("Model", "rate offset")(-1.0, -1.0)
+    bounded = prox.l1(0.0, lower={"model": {"rate": 0.0}}, upper={"top": 2.0})
+    found = bounded({"model": model, "top": 5.0, "other": 5.0}, 1.0)
+    assert found == {"model": (0, -1), "top": 2, "other": 5}
+
+
+def test_a_traced_value_that_is_out_of_range_gives_nan():
+    for make in (prox.l1, prox.group_lasso, lambda upper: prox.box(0.0, upper)):
+        assert jnp.isnan(jax.jit(lambda x, make=make: make(x)(X, 1.0))(-1.0)).all()
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (4, 2), (2, 2, 4)])
+@pytest.mark.parametrize("values", [(2, 0.2), (2, 2), (2, 0), (0, 0)])
+@pytest.mark.parametrize("phase", [0, 1j], ids=["real", "complex"])
+def test_the_nuclear_norms_derivative_at_any_singular_values(x64, shape, values, phase):
+    rng = np.random.default_rng(0)
+    x, change = rng.normal(size=(2, *shape)) + phase * rng.normal(size=(2, *shape))
+    left, _, right = np.linalg.svd(x)
+    x = left[..., :2] * values @ right[..., :2, :]
+    found = nuclear_change(x, change)
+    ends = [nuclear(x + h * change, 0.5 + 0.3 * h) for h in (1e-6, -1e-6)]
+    np.testing.assert_allclose(found, np.subtract(*ends) / 2e-6, atol=1e-7)
+
+
+@jax.jit
+def nuclear(x, strength):
+    return prox.nuclear_norm(strength)(x, 1.0)
+
+
+@jax.jit
+def nuclear_change(x, change):
+    return jax.jvp(nuclear, (x, 0.5), (change, 0.3))[1]
+
+
 MISTAKES = {
+    r"lower\['rat'\] matches no parameter. There are: params\['rate'\]": lambda: (
+        prox.box({"rat": 0})({"rate": X}, 1.0)
+    ),
+    r"upper\[0\] matches no parameter.* pass an array": lambda: prox.box(
+        upper=[1, 2, 3]
+    )(X, 1.0),
+    r"says nothing of params\[1\]": lambda: prox.box([0])([X, X], 1.0),
+    "labels for params must broadcast": lambda: prox.group_lasso(1, labels=[0, 1])(
+        X, 1.0
+    ),
+    "is no matrix": lambda: prox.nuclear_norm(1.0)(X[0], 1.0),
+    "ridge must be finite": lambda: prox.elastic_net(1.0, np.inf),
     "strength must be finite and not negative": lambda: prox.l1({"w": -1.0}),
     "strength must hold real numbers": lambda: prox.l1("strong"),
     "lower must not be NaN": lambda: prox.box(np.nan),
