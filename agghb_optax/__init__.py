@@ -26,7 +26,7 @@ from agghb_optax._transform import (
 )
 
 # The one source of the version. The build reads it from here.
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "AggMuonState",

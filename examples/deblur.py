@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.datasets import load_sample_image
 
-from agghb_optax import auto_agghb, prox, run
+from agghb_optax import minimize, prox
 
 BLUR_WIDTH = 2.0  # In pixels.
 NOISE = 0.005
@@ -49,8 +49,8 @@ def main(path: Path = Path("deblur.png")) -> None:
     noise = np.random.default_rng(0).normal(scale=NOISE, size=original.shape)
     observed = blur(original) + noise
 
-    optimizer = auto_agghb(prox.box(0.0, 1.0))
-    result = run(loss, observed, optimizer, 2000, args=(observed,), tolerance=1e-3)
+    pixel_range = prox.box(0.0, 1.0)
+    result = minimize(loss, observed, pixel_range, args=(observed,), tolerance=1e-3)
 
     titles = {
         "original": original,
@@ -62,7 +62,8 @@ def main(path: Path = Path("deblur.png")) -> None:
         ax.imshow(image, cmap="gray", vmin=0, vmax=1)
         ax.set(title=title, xticks=[], yticks=[])
     figure.savefig(path)
-    print(f"{', '.join(list(titles)[1:])}, after {result.steps[-1]} steps. See {path}")
+    print(f"{', '.join(list(titles)[1:])}, after {result.num_gradients} gradients.")
+    print(f"See {path}")
 
 
 if __name__ == "__main__":

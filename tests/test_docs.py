@@ -128,6 +128,7 @@ def test_the_reference_has_every_public_name_with_its_source_and_signature():
         (agghb_optax.aggmuon, [agghb_optax.aggadam]),
         (agghb_optax.aggsoap, [agghb_optax.aggadam]),
         (agghb_optax.auto_agghb, []),
+        (agghb_optax.minimize, []),
         (agghb_optax.proximal_agghb, [agghb_optax.agghb]),
         (agghb_optax.run, []),
         (agghb_optax.sweep, [agghb_optax.run]),
@@ -223,7 +224,13 @@ def test_the_readme_runs_on_a_bare_install(source, tmp_path):
     call(sys.executable, "-m", "venv", "env")
     python = tmp_path / "env/bin/python"
     call(python, "-m", "pip", "install", "--quiet", package)
-    code = "\n".join(examples(PAGES[0]))
-    assert call(python, "-c", code).splitlines() == promised(code)
+    readme = examples(PAGES[0])
+    scripts = [[block for block in readme if "sklearn" not in block]]
+    if source == "wheel":  # The examples on real data take it from scikit-learn.
+        scripts += [readme, examples(ROOT / "docs/guide/penalties.md")]
+    for code in map("\n".join, scripts):
+        if "sklearn" in code:
+            call(python, "-m", "pip", "install", "--quiet", "scikit-learn")
+        assert call(python, "-c", code).splitlines() == promised(code)
     installed = "from importlib.metadata import version; print(version('agghb-optax'))"
     assert call(python, "-c", installed).strip() == agghb_optax.__version__

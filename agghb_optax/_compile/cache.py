@@ -69,8 +69,8 @@ def compiled(
     if identity is None:
         return flat.calling(flat.jitted.lower(*leaves).compile())
 
-    # The last array shows where a program runs if no argument decides that.
-    arrays = jax.tree.leaves([leaves, jax.device_put(0)])
+    on_default_device = jax.device_put(0)  # It runs there if no argument decides.
+    arrays = jax.tree.leaves([leaves, on_default_device])
     places = tuple(map(_type_and_place, arrays))
     key = (name, identity, tuple(map(len, leaves)), places)
     entry = _get(key)
@@ -78,7 +78,7 @@ def compiled(
         executable = flat.jitted.lower(*leaves).compile()
         structure = None if stand_in is None else flat.result_structure
         entry = _put(key, _Entry(executable, structure))
-    if stand_in is not None:
+    if stand_in is not None:  # The function itself may not have been traced.
         flat.result_structure = entry.result_structure
     return flat.calling(entry.executable)
 

@@ -33,5 +33,14 @@ def any_of(masks: Iterable[jax.Array]) -> jax.Array:
     return functools.reduce(jnp.logical_or, map(jnp.any, masks))
 
 
+def all_finite(arrays: Arrays) -> jax.Array:
+    return ~any_of(~jnp.isfinite(x) for x in arrays)
+
+
+def rounding_error(arrays: Arrays) -> float:
+    """Returns the largest relative error that is put down to rounding."""
+    return coarsest_eps(arrays) ** (2 / 3)
+
+
 def coarsest_eps(arrays: Arrays) -> float:
     return max(float(jnp.finfo(x.dtype).eps) for x in arrays)

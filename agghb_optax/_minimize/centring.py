@@ -6,8 +6,8 @@ terms of the loss alone, one entry is the *pivot*, and the solver works with::
 
     y[pivot] = x[pivot] + sum(means * x),   means = H[:, pivot] / H[pivot, pivot]
 
-and with y = x elsewhere. In y, the Hessian couples the pivot to no other entry. The
-pivot must be free of any penalty and bound, so that the prox stays the same.
+and with y = x elsewhere. In y, the Hessian hardly couples the pivot to another entry.
+The pivot must be free of any penalty and bound, so that the prox stays the same.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import optax
 
 from agghb_optax._dtypes import cast
-from agghb_optax._minimize.arrays import any_of, times
+from agghb_optax._minimize.arrays import all_finite, times
 from agghb_optax._norm import inner, norm
 from agghb_optax._transform.trees.trainable import Arrays
 
@@ -27,14 +27,18 @@ _MOST_COUPLING = 0.5  # Of the pivot in the scaled Hessian, before it is centred
 
 
 class Centring(NamedTuple):
-    """``pivot`` is 1 at one entry, or nowhere if none is free. Its mean is 0."""
+    """``pivot`` is 1 at one entry, or nowhere if none is free. ``means`` is 0 there."""
 
     pivot: Arrays
     means: Arrays
 
     @classmethod
     def first(cls, x: Arrays, is_free: Arrays) -> "Centring":
-        """Its means are zero. The pivot is the last free entry of the smallest leaf."""
+        """Returns a centring whose means are zero.
+
+        The pivot is the last free entry of the smallest leaf that has one, since that
+        is usually the intercept. Any other pivot does no harm, but may gain less.
+        """
         pivot = list(x)
         is_taken = jnp.array(False)
         for i in sorted(range(len(x)), key=lambda i: (x[i].size, -i)):
@@ -73,7 +77,7 @@ class Centring(NamedTuple):
         coupling = norm(times(scales, optax.tree.sub(means, self.means))) * jnp.sqrt(
             curvature
         )
-        is_usable = (curvature > 0) & ~any_of(~jnp.isfinite(x) for x in means)
+        is_usable = (curvature > 0) & all_finite(means)
         is_new = is_usable & (must_renew | (coupling > _MOST_COUPLING))
         return optax.tree.where(is_new, self._replace(means=means), self), is_new
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from agghb_optax._minimize.arrays import coarsest_eps, times
-from agghb_optax._minimize.gauge import ROUNDING_POWER, Candidate, Gauge, residual
+from agghb_optax._minimize.arrays import rounding_error, times
+from agghb_optax._minimize.gauge import Candidate, Gauge, residual
 from agghb_optax._minimize.problem import Evaluation, Problem
 from agghb_optax._transform import proximal
 from agghb_optax._transform.auto_rule import BETAS, AutoRule, Memory, Point
@@ -21,17 +21,22 @@ _STALE_CURVATURE = 1 / 16  # An L below this shows that the step sizes are too s
 _FEWEST_STEPS = 4  # In a round.
 _RATES = (1 / 32, 32)  # Beyond these, rounding or a bound could hide a residual.
 
-# Progress has ended after so many steps without any, if they are this part of the run.
-_PATIENCE = (300, 2)
-_PATIENCE_IF_SMALL = (24, 8)  # The same once the residual is small.
+# A descent has stalled after max(steps, gradients so far / part) with no progress.
+_LONG_STEPS, _LONG_PART = 300, 2
+_SHORT_STEPS, _SHORT_PART = 24, 8  # These apply once the residual is small.
 
 
 class Progress(NamedTuple):
-    """The best point and the least residual at the last progress, and when that was."""
+    """The best point and the least residual at the last progress, and when that was.
+
+    Attributes:
+        has_cleared: Whether the momentum has been cleared since, for lack of progress.
+    """
 
     params: Arrays
-    residual: jax.Array
+    residual_length: jax.Array
     num_gradients: jax.Array
+    has_cleared: jax.Array
 
 
 class Descent(NamedTuple):
@@ -63,7 +68,9 @@ class Descent(NamedTuple):
             memory=Memory(stacks, zero, jnp.array(True), zero, last),
             lowest=lowest,
             stillest=Candidate(point, zero + jnp.inf, size=zero, rate=zero + 1),
-            progress=Progress(point.params, zero + jnp.inf, num_gradients),
+            progress=Progress(
+                point.params, zero + jnp.inf, num_gradients, jnp.array(False)
+            ),
             num_gradients=num_gradients,
         )
 
@@ -72,14 +79,12 @@ class Descent(NamedTuple):
         return self.stillest.point if problem.penalty is None else self.lowest
 
     def has_small_residual(self, tolerance: jax.Array | None) -> jax.Array:
-        return self.stillest.dwarfs(self.stillest.residual, tolerance)
+        return self.stillest.is_negligible(self.stillest.residual_length, tolerance)
 
     def patience(self, tolerance: jax.Array | None) -> jax.Array:
         """Returns after how many steps without any progress the descent has stalled."""
-        short, long = (
-            jnp.maximum(fewest_steps, self.num_gradients // part)
-            for fewest_steps, part in (_PATIENCE_IF_SMALL, _PATIENCE)
-        )
+        short = jnp.maximum(_SHORT_STEPS, self.num_gradients // _SHORT_PART)
+        long = jnp.maximum(_LONG_STEPS, self.num_gradients // _LONG_PART)
         return jnp.where(self.has_small_residual(tolerance), short, long)
 
     @property
@@ -111,7 +116,8 @@ def descend(
         scaled = Point(old.here.params, times(gauge.tied, old.here.grads))
         is_valid = _is_valid(problem, gauge, old.here)
         # Old momentum can hold the iterates off a solution, which looks like a stall.
-        clears = old.idle_steps == old.patience(tolerance) // 2
+        is_idle = old.idle_steps >= old.patience(tolerance) // 2
+        clears = is_idle & ~old.progress.has_cleared
         stacks = [jnp.where(clears, 0, stack) for stack in old.memory.stacks]
         taken, memory, _ = rule.advance(
             old.memory._replace(stacks=stacks), scaled, is_valid
@@ -127,13 +133,15 @@ def descend(
 
         is_valid = _is_valid(problem, gauge, here)
         is_lower = is_valid & (here.value < old.lowest.value)
-        is_stiller = is_valid & (length < old.stillest.residual)
+        is_stiller = is_valid & (length < old.stillest.residual_length)
         new = Descent(
             here=here,
             memory=memory,
             lowest=optax.tree.where(is_lower, here, old.lowest),
             stillest=optax.tree.where(is_stiller, candidate, old.stillest),
-            progress=old.progress,
+            progress=old.progress._replace(
+                has_cleared=old.progress.has_cleared | clears
+            ),
             num_gradients=old.num_gradients + 1,
         )
         return new._replace(progress=_progress(problem, gauge, tolerance, new))
@@ -165,7 +173,7 @@ def _is_valid(problem: Problem, gauge: Gauge, point: Evaluation) -> jax.Array:
     if problem.penalty is None:
         return point.is_finite
     terms = abs(gauge.start.value) + gauge.start_size**2
-    rounding = coarsest_eps(point.params) ** ROUNDING_POWER * terms
+    rounding = rounding_error(point.params) * terms
     return point.is_finite & (point.value <= gauge.start.value + rounding)
 
 
@@ -174,11 +182,13 @@ def _progress(
 ) -> Progress:
     """Progress is a residual that has halved, or a best point that has moved."""
     old, stillest = descent.progress, descent.stillest
-    has_halved = stillest.residual < old.residual / 2
+    has_halved = stillest.residual_length < old.residual_length / 2
     if tolerance is not None:
-        has_halved &= old.residual > tolerance * stillest.size
+        has_halved &= old.residual_length > tolerance * stillest.size
     best = descent.best(problem).params
     distance = gauge.length(optax.tree.sub(best, old.params))
-    has_moved = ~stillest.dwarfs(distance, tolerance)
-    new = Progress(best, stillest.residual, descent.num_gradients)
+    has_moved = ~stillest.is_negligible(distance, tolerance)
+    new = Progress(
+        best, stillest.residual_length, descent.num_gradients, jnp.array(False)
+    )
     return optax.tree.where(has_halved | has_moved, new, old)

@@ -8,20 +8,24 @@ import optax
 
 from agghb_optax._dtypes import cast
 from agghb_optax._minimize import scales
-from agghb_optax._minimize.arrays import coarsest_eps, filled, scaled_norm, times
+from agghb_optax._minimize.arrays import (
+    coarsest_eps,
+    filled,
+    rounding_error,
+    scaled_norm,
+    times,
+)
 from agghb_optax._minimize.centring import Centring
 from agghb_optax._minimize.problem import Evaluation, Problem
 from agghb_optax._transform.trees.trainable import Arrays
-
-ROUNDING_POWER = 2 / 3  # A relative error below eps to this power may be rounding.
 
 
 class Gauge(NamedTuple):
     """The variables are first centred, and then divided by ``sqrt(step_sizes)``.
 
     Attributes:
-        step_sizes: Each entry's own, from scales.py.
-        tied: The step sizes that the prox allows, which may be less.
+        step_sizes: Each entry's own, from scales.py. Lengths are measured by these.
+        tied: The step sizes that the prox allows, which may be less. Steps use them.
         start: The start, in this centring.
         start_size: Its scaled length.
     """
@@ -50,7 +54,7 @@ class Gauge(NamedTuple):
         return scaled_norm(self.centring.magnitudes(point.params), self.step_sizes)
 
     def length(self, step: Arrays) -> jax.Array:
-        """No step is small beside a minimum at zero, so the start sets a floor."""
+        """Returns the scaled length, less a sliver so that a run towards 0 can end."""
         floor = coarsest_eps(step) ** 2 * self.start_size
         return jnp.maximum(scaled_norm(step, self.step_sizes) - floor, 0)
 
@@ -72,7 +76,8 @@ def renew(
     if problem.times_hessian is not None:
         x = centring.uncentre(point.params)
         column = problem.times_hessian(x, problem.args, centring.pivot)
-        is_first = num_gradients == 1  # There are no scales yet to judge by.
+        # After only the start's gradient, there are no scales to judge the old one by.
+        is_first = num_gradients == 1
         centring, is_recentred = centring.renewed(column, old.step_sizes, is_first)
         num_gradients += 1
 
@@ -114,21 +119,26 @@ class Candidate(NamedTuple):
     """A point that may be the solution.
 
     Attributes:
-        residual, size: The scaled lengths of its residual and of itself.
+        residual_length, size: The scaled lengths of its residual and of itself.
         rate: The one at which the residual was taken.
     """
 
     point: Evaluation
-    residual: jax.Array
+    residual_length: jax.Array
     size: jax.Array
     rate: jax.Array
 
-    def dwarfs(self, length: jax.Array, tolerance: jax.Array | None) -> jax.Array:
-        """Whether a scaled length is within the tolerance, or else may be rounding."""
-        rounding = coarsest_eps(self.point.params) ** ROUNDING_POWER
+    def is_negligible(
+        self, length: jax.Array, tolerance: jax.Array | None
+    ) -> jax.Array:
+        """Whether a scaled length is at most ``tolerance * size``.
+
+        With no tolerance, it must be small enough to be rounding.
+        """
+        rounding = rounding_error(self.point.params)
         share = rounding if tolerance is None else tolerance
-        # Near a minimum at zero, only the objective shows how large the rounded terms
-        # are. It may hold a large constant too, so it counts for a tenth.
+        # The objective's root is a scaled length too, and stands in for the size near a
+        # minimum at zero. The objective may hold a large constant, so a tenth counts.
         floor = jnp.minimum(share, rounding) * jnp.sqrt(abs(self.point.value)) / 10
         limit = jnp.maximum(share * self.size, floor)
         return jnp.isfinite(self.size) & (length <= limit)

@@ -61,7 +61,7 @@ def _changes(
             "the solution of minimize has a derivative only if the loss has a second "
             "derivative, and JAX cannot differentiate this loss's gradient"
         )
-    # This call lets JAX differentiate the lines below, for a second derivative.
+    # Unlike found.params, this x has a derivative, which second derivatives need.
     x, value = with_derivative(*primals)
     step_sizes = found.step_sizes
 
@@ -76,6 +76,7 @@ def _changes(
     def objective(changed: Problem) -> jax.Array:
         response = changed.prox(before_prox(problem), step_sizes)
         unchanged = problem.prox(before_prox(problem), step_sizes)
+        # This equals x. Its derivative is how the prox moves x, as when a bound shifts.
         moved = optax.tree.add(x, optax.tree.sub(response, unchanged))
         return changed.with_penalty(changed.loss(moved, changed.args)[0], moved)
 

@@ -49,8 +49,8 @@ def minimize(
     matrix products have full precision unless you have set another.
 
     A solution is a stationary point at which the curvature has settled. If the problem
-    is not convex, it may be a local minimum, or a saddle from an exactly symmetric
-    start. A call that does not converge warns, unless it is under a transformation.
+    is not convex, it may be a local minimum, or a saddle that the probes have missed. A
+    call that does not converge warns, unless it is under a transformation.
 
     The solution's ``params``, ``value`` and ``aux`` have their implicit derivative with
     respect to ``args``, the prox, and all that the functions close over. It is NaN if
@@ -65,10 +65,12 @@ def minimize(
             `proximal_agghb`.
         args: A tuple of data for the loss.
         has_aux: Whether the loss returns ``(value, aux)``.
-        tolerance: It converges once a scaled gradient step is at most this share of
-            the scaled parameters, in length. By default it goes on until rounding ends
-            its progress.
-        max_steps: The most gradients, with the products that measure the scales.
+        tolerance: The relative accuracy of the scaled parameters. It has converged once
+            a gradient step is within this share of them, and the best point has stayed
+            within it for the last 24 steps or more. By default it goes on until
+            rounding ends its progress.
+        max_steps: The most gradients, with the products that measure the scales. It
+            also bounds the steps of the derivative's linear system.
 
     Returns:
         A `Solution`.

@@ -13,13 +13,14 @@ from jax.tree_util import keystr
 
 from agghb_optax._compile import Types, trace, types_of
 from agghb_optax._dtypes import cast, real_working_dtype
-from agghb_optax._minimize.arrays import any_of, filled
+from agghb_optax._minimize.arrays import all_finite, filled
 from agghb_optax._minimize.centring import Centring
 from agghb_optax._transform import proximal
 from agghb_optax._transform.trees.trainable import Arrays
 from agghb_optax._types import Prox
 from agghb_optax.prox._leafwise import Leafwise
 
+_TINY_STEP = 1e-20
 _STATIC = {"static": True}
 
 
@@ -32,7 +33,7 @@ class Evaluation(NamedTuple):
 
     @property
     def is_finite(self) -> jax.Array:
-        return jnp.isfinite(self.value) & ~any_of(~jnp.isfinite(g) for g in self.grads)
+        return jnp.isfinite(self.value) & all_finite(self.grads)
 
     def recentred(self, old: Centring, new: Centring) -> "Evaluation":
         # Centrings add up, so one with the same means as before changes no bit.
@@ -80,12 +81,13 @@ class Problem:
         return loss if self.penalty is None else loss + self.penalty(x)
 
     def project(self, x: Arrays) -> Arrays:
-        """Moves ``x`` into the constraint, by a step too short to feel a penalty."""
-        tiny = [filled(leaf, np.finfo(leaf.dtype).tiny ** 0.5) for leaf in x]
-        return self.prox(x, self.tie(tiny))
+        """Moves ``x`` into the constraint, by a step that feels no penalty."""
+        # A prox of the user's may divide by its step size, so that is not quite zero.
+        step_size = _TINY_STEP if self.prox_may_be_inexact else 0
+        return self.prox(x, self.tie([filled(leaf, step_size) for leaf in x]))
 
     def call_each_function(self, x: Arrays) -> object:
-        """What this computes decides all that the solver does with the problem."""
+        """The cache's stand-in for the solver. Its trace identifies the problem."""
         sizes = [abs(leaf) for leaf in x]
         results: list[object] = [
             self.loss(x, self.args),

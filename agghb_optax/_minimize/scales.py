@@ -20,16 +20,18 @@ from agghb_optax._minimize.problem import Evaluation, Problem
 from agghb_optax._norm import inner, norm
 from agghb_optax._transform.trees.trainable import Arrays
 
-_NUM_PROBES = 4  # The random vectors of one round.
-_MAX_ROUNDS = 8  # A round halves the logarithm of an error, so this mends any units.
+_NUM_PROBES = 4  # The random vectors of one sweep.
+_MAX_SWEEPS = 8  # A sweep halves the logarithm of an error, so this mends any units.
 
 # The lengths are even within these limits, which the noise of the estimates stays in.
 _MOST_SPREAD = 0.7  # The standard deviation of their logarithms.
-_LONGEST = 4  # Over the typical length. It also bounds the typical one, both ways.
+_LONGEST = 4  # Over the typical length.
 _SHORTEST = 1 / 8  # For one entry. Of n noisy estimates, the least is n**0.25 lower.
 
+_MOST_DRIFT = 4  # Even step sizes are kept, unless one is off by more than this factor.
+
 _CONCAVE = 1e-3  # A scaled curvature below minus this is more than rounding.
-_ABSURD = 1e4  # In least squares, a step's fall is at most twice the loss.
+_ABSURD = 1e4  # A flat entry's step promises a fall of this many times the loss.
 _FLAT_MARGIN = 100  # How far the step size of a flat entry may be from its guess.
 _DIFFERENCE_STEP = 1e-3  # The step of a finite difference, over the size of the point.
 
@@ -38,7 +40,7 @@ class Measurement(NamedTuple):
     """The step sizes that suit a point.
 
     Attributes:
-        is_flat: For each entry, whether its row of the Hessian is zero.
+        is_flat: For each entry, whether its curvature is too low to give a step size.
         curves_down: Whether the loss is concave along one of the random vectors.
         has_changed: Whether the step sizes differ from those before.
         num_gradients: All that the solver has taken, with those of this measurement.
@@ -67,7 +69,7 @@ def measure(
 ) -> Measurement:
     """Returns these step sizes if they suit the point, and otherwise better ones."""
     cost = cost_of_probes(problem)
-    max_gradients = jnp.minimum(max_gradients, num_gradients + _MAX_ROUNDS * cost)
+    max_gradients = jnp.minimum(max_gradients, num_gradients + _MAX_SWEEPS * cost)
 
     def goes_on(carry: tuple[Measurement, jax.Array]) -> jax.Array:
         old, are_even = carry
@@ -87,7 +89,8 @@ def measure(
         lengths = jax.tree.map(lambda flat, x: jnp.where(flat, 0, x), is_flat, lengths)
         typical_length, are_even = _spread_of(lengths)
 
-        # Lengths that were even from the start differ only by their noise.
+        # If the first sweep finds even lengths, they differ only by their noise. All
+        # step sizes then get the same correction, and only if that is large.
         only_noise = are_even & ~old.has_changed
         common = [filled(x, typical_length) for x in lengths]
         divisors = optax.tree.where(only_noise, common, lengths)
@@ -97,7 +100,7 @@ def measure(
         proposed = jax.tree.map(_if_usable, proposed, old.step_sizes)
 
         changes = ~only_noise | any_of(
-            abs(jnp.log(new / w)) > np.log(_LONGEST)
+            abs(jnp.log(new / w)) > np.log(_MOST_DRIFT)
             for new, w in zip(proposed, old.step_sizes, strict=True)
         )
         new_sizes = optax.tree.where(changes, proposed, old.step_sizes)
@@ -183,7 +186,7 @@ def probe(
             x, problem.args, jax.vmap(centring.uncentre)(directions)
         )
         products = jax.vmap(centring.centre_gradient)(products)
-    # The last factor makes this exact for a diagonal Hessian.
+    # Dividing by the probes' own sizes makes this exact for a diagonal Hessian.
     lengths = [
         d * sum(abs(product)) / sum(abs(vectors))
         for d, product, vectors in zip(scales, products, probes, strict=True)

@@ -16,7 +16,7 @@ from agghb_optax._dtypes import cast
 from agghb_optax._minimize import verdict
 from agghb_optax._minimize.arrays import coarsest_eps, times
 from agghb_optax._minimize.descent import Descent, descend
-from agghb_optax._minimize.gauge import Gauge, cost_of_renewal, renew
+from agghb_optax._minimize.gauge import Candidate, Gauge, cost_of_renewal, renew
 from agghb_optax._minimize.problem import Evaluation, Problem
 from agghb_optax._minimize.solution import Status
 from agghb_optax._transform.trees.trainable import Arrays
@@ -103,15 +103,8 @@ def _round(problem: Problem, limits: Limits, carry: _Carry) -> _Carry:
         max_steps,
     )
 
-    restarted = Descent.starting_at(point, lowest, num_gradients)
-    continued = descent._replace(num_gradients=num_gradients)
-    descent = optax.tree.where(measured.has_changed, restarted, continued)
-    # After a stall that did not end the run, new points must get their turn.
-    to_beat = jnp.where(has_stalled, jnp.inf, judged.residual)
-    descent = descent._replace(
-        stillest=judged._replace(residual=to_beat),
-        progress=optax.tree.where(has_stalled, restarted.progress, descent.progress),
-    )
+    descent = descent._replace(lowest=lowest, num_gradients=num_gradients)
+    descent = _resume(descent, judged, measured.has_changed, has_stalled)
 
     usual_steps = jnp.maximum(_USUAL_STEPS, num_gradients)
     num_steps = jnp.where(is_guessed, _STEPS_ON_A_GUESS, usual_steps)
@@ -119,6 +112,23 @@ def _round(problem: Problem, limits: Limits, carry: _Carry) -> _Carry:
     end = jnp.minimum(num_gradients + num_steps, max_steps)
     descent = descend(problem, gauge, tolerance, descent, max_gradients=end)
     return _Carry(gauge, descent, fading, status)
+
+
+def _resume(
+    descent: Descent, judged: Candidate, is_new_gauge: jax.Array, has_stalled: jax.Array
+) -> Descent:
+    """Returns the descent with which a round's steps start.
+
+    Under a new gauge it starts afresh from the judged point. After a stall that did not
+    end the run, it gets new patience, and any new point replaces the judged one.
+    """
+    fresh = Descent.starting_at(judged.point, descent.lowest, descent.num_gradients)
+    descent = optax.tree.where(is_new_gauge, fresh, descent)
+    to_beat = jnp.where(has_stalled, jnp.inf, judged.residual_length)
+    return descent._replace(
+        stillest=judged._replace(residual_length=to_beat),
+        progress=optax.tree.where(has_stalled, fresh.progress, descent.progress),
+    )
 
 
 def _point_to_judge(

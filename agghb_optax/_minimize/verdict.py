@@ -1,17 +1,18 @@
 """Whether the run has ended, and why.
 
 A point is judged once progress has ended, under a gauge that was just confirmed there.
-It is a solution if its residual is small, and none of these shows that it only looks
-like one:
+It is a solution if its residual is small, unless that has one of these causes:
 
-    the loss is like   where the residual is small since    and that shows in
-    exp(-x)            the curvature fades as well          `_curvature_changes`
-    exp(-x), later     the gradient has underflowed         `Fading`, `_is_out_of_range`
-    -x                 the parameters have grown so large   `_still_falls`
-    -x**2              the start was exactly on top         a probe that curves down
+    example   why the residual is small        detected by
+    exp(-x)   the curvature fades as well      `_curvature_changes`
+    exp(-x)   the gradient has underflowed     `Fading`
+    -x        the parameters are so large      `_still_falls`
+    -x**2     the start was exactly on top     a probe that curves down
+
+An objective that is about to overflow or underflow ends the run in any round.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,15 +27,12 @@ from agghb_optax._minimize.solution import Status
 from agghb_optax._norm import inner
 from agghb_optax._transform.trees.trainable import Arrays
 
-# A rate, the residual so far, and whether that is small.
-_Ladder: TypeAlias = tuple[jax.Array, Arrays, jax.Array]
-
 _LONGER = 32.0  # A step that is too short is taken again, this many times as long.
 _ON_THE_MOVE = 1e-4  # An entry is on the move if its residual is this share of it.
 _LOOK_AHEAD = 4  # The curvature is compared with that after this many steps.
 _MOST_CHANGE = 2  # It has changed if the two differ by more than this factor.
 _FADED = 1e4  # A curvature has faded if it has fallen by this factor.
-_LEVEL = 0.1  # The last slope of the objective, over its mean slope since the start.
+_LEVEL = 0.1  # It is level if its last slope explains less of the whole fall.
 
 
 class Fading(NamedTuple):
@@ -62,8 +60,14 @@ class Fading(NamedTuple):
                 grows, measured.step_sizes, least, strict=True
             )
         ]
-        keeps_old = Fading(measured.is_flat, measured.is_flat)
-        return jax.tree.map(jnp.where, keeps_old, self, Fading(least, is_fading))
+
+        def unless_flat(old: Arrays, new: Arrays) -> Arrays:
+            return jax.tree.map(jnp.where, measured.is_flat, old, new)
+
+        return Fading(
+            unless_flat(self.least_step_sizes, least),
+            unless_flat(self.is_fading, is_fading),
+        )
 
     def has_run_off(self, measured: scales.Measurement) -> jax.Array:
         return any_of(map(jnp.logical_and, self.is_fading, measured.is_flat))
@@ -95,69 +99,89 @@ def judge(
     tolerance: jax.Array | None,
     max_gradients: jax.Array,
 ) -> Verdict:
-    point = candidate.point
-    steps, is_small = _careful_residual(problem, gauge, candidate, tolerance)
+    point, start = candidate.point, gauge.start
+    _, steps, is_small = _careful_residual(problem, gauge, candidate, tolerance)
     judged = Candidate(point, gauge.length(steps), gauge.size(point), candidate.rate)
     is_due = has_stalled & ~measured.has_changed
-    is_small &= is_due
+    looks_solved = is_due & is_small
 
-    moves = jax.tree.map(_is_on_the_move, point.params, steps, gauge.start.params)
-    grows = jax.tree.map(lambda x, step: abs(x - step) > abs(x), point.params, steps)
-    grows = jax.tree.map(jnp.logical_and, moves, grows)
-    fading = fading.updated(measured, grows)
+    # The signs of a loss with no minimum.
+    moves = jax.tree.map(_is_on_the_move, point.params, steps, start.params)
+    grows = jax.tree.map(_is_growing, point.params, steps, start.params)
+    fading = fading.updated(measured, jax.tree.map(jnp.logical_and, moves, grows))
+    has_grown = judged.size > 2 * gauge.start_size
+    is_out_of_range = has_grown & _is_out_of_range(point.value, fading)
+    still_falls = has_grown & _still_falls(problem, gauge, point)
+    runs_off = fading.has_run_off(measured) | still_falls
 
-    must_look_ahead = is_small & any_of(moves)
+    # Looking ahead takes gradients, so it is done only if the verdict hangs on it.
+    must_look_ahead = looks_solved & any_of(moves)
     after_looking = measured.num_gradients + 2 * scales.cost_of_probes(problem)
     looks_ahead = must_look_ahead & (after_looking <= max_gradients)
     changes = _curvature_changes(problem, gauge, point, steps, moves, looks_ahead)
     has_settled = ~must_look_ahead | (looks_ahead & ~changes)
+    num_gradients = jnp.where(looks_ahead, after_looking, measured.num_gradients)
 
-    has_grown = judged.size > 2 * gauge.start_size
-    still_falls = has_grown & _still_falls(problem, gauge, point)
+    # With a prox, a direction that curves down may be blocked.
+    is_saddle = measured.curves_down & (not problem.has_prox)
     status = Status.first_of(
-        (has_grown & _is_out_of_range(point.value, any_of(grows)), Status.NO_MINIMUM),
-        (is_small & (fading.has_run_off(measured) | still_falls), Status.NO_MINIMUM),
-        # With a prox, the direction that curves down may be blocked.
-        (is_small & measured.curves_down & (not problem.has_prox), Status.SADDLE),
-        (is_small & has_settled, Status.CONVERGED),
+        (is_out_of_range | (looks_solved & runs_off), Status.NO_MINIMUM),
+        (looks_solved & is_saddle, Status.SADDLE),
+        (looks_solved & has_settled, Status.CONVERGED),
         (is_due & ~is_small, Status.STALLED),
     )
-    num_gradients = jnp.where(looks_ahead, after_looking, measured.num_gradients)
     pairs = zip(measured.is_flat, steps, strict=True)
     is_guessed = any_of(is_flat & (step != 0) for is_flat, step in pairs)
     return Verdict(status, judged, fading, num_gradients, is_guessed)
 
 
+class _Residual(NamedTuple):
+    """A residual so far, and the rate at which to take the next pass."""
+
+    next_rate: jax.Array
+    steps: Arrays
+    is_small: jax.Array
+
+
 def _careful_residual(
     problem: Problem, gauge: Gauge, candidate: Candidate, tolerance: jax.Array | None
-) -> tuple[Arrays, jax.Array]:
+) -> _Residual:
     """Returns the residual, and whether it is small.
 
     A tied step size can be so far below an entry's own that rounding hides the entry's
-    step, and it never moves. So the step is taken again at rising rates. Each time, the
-    entries for which it is not too long are judged among themselves.
+    step, and it never moves. So the step is taken in passes, at rising rates. The first
+    pass judges all entries. A later one judges, among themselves, the entries whose own
+    step size is at least as long as its step.
     """
     point = candidate.point
 
-    def suits(rate: jax.Array) -> Arrays:
+    def entries_of_pass(rate: jax.Array) -> Arrays:
+        is_first = rate == candidate.rate
         return [
-            (rate == candidate.rate) | (cast(rate, own.dtype) * tied <= own)
+            is_first | (cast(rate, own.dtype) * tied <= own)
             for own, tied in zip(gauge.step_sizes, gauge.tied, strict=True)
         ]
 
-    def take_step(carry: _Ladder) -> _Ladder:
-        rate, kept, is_small = carry
-        masks = suits(rate)
-        steps = times(masks, residual(problem, gauge, point, rate))
+    def take_pass(old: _Residual) -> _Residual:
+        masks = entries_of_pass(old.next_rate)
+        steps = times(masks, residual(problem, gauge, point, old.next_rate))
         size = gauge.size(point._replace(params=times(masks, point.params)))
-        is_small &= candidate._replace(size=size).dwarfs(gauge.length(steps), tolerance)
-        return _LONGER * rate, jax.tree.map(jnp.where, masks, steps, kept), is_small
+        part = candidate._replace(size=size)
+        return _Residual(
+            _LONGER * old.next_rate,
+            jax.tree.map(jnp.where, masks, steps, old.steps),
+            old.is_small & part.is_negligible(gauge.length(steps), tolerance),
+        )
 
-    first = (candidate.rate, optax.tree.zeros_like(point.params), jnp.array(True))
-    _, steps, is_small = jax.lax.while_loop(
-        lambda carry: any_of(suits(carry[0])), take_step, first
+    return jax.lax.while_loop(
+        lambda old: any_of(entries_of_pass(old.next_rate)),
+        take_pass,
+        _Residual(candidate.rate, optax.tree.zeros_like(point.params), jnp.array(True)),
     )
-    return steps, is_small
+
+
+def _is_growing(x: jax.Array, step: jax.Array, start: jax.Array) -> jax.Array:
+    return (abs(x) > abs(start)) & (abs(x - step) > abs(x))
 
 
 def _is_on_the_move(x: jax.Array, step: jax.Array, start: jax.Array) -> jax.Array:
@@ -197,7 +221,7 @@ def _curvature_changes(
 
 
 def _still_falls(problem: Problem, gauge: Gauge, point: Evaluation) -> jax.Array:
-    """Whether the last slope, kept up from the start, explains much of the fall."""
+    """Whether ``slope · (start - x)`` is much of the fall, as on a linear loss."""
     # Only a long step shows a slope that is small beside the parameters.
     steps = residual(problem, gauge, point, rate=jnp.asarray(_LONGER**2))
     slopes = times([1 / w for w in gauge.step_sizes], steps)
@@ -206,8 +230,10 @@ def _still_falls(problem: Problem, gauge: Gauge, point: Evaluation) -> jax.Array
     return explained > _LEVEL * (abs(gauge.start.value - point.value) + rounding)
 
 
-def _is_out_of_range(value: jax.Array, grows: jax.Array) -> jax.Array:
+def _is_out_of_range(value: jax.Array, fading: Fading) -> jax.Array:
     """Whether the objective has fallen to where it nearly overflows or underflows."""
     numbers = jnp.finfo(value.dtype)
-    underflows = grows & (value > 0) & (value < numbers.tiny / numbers.eps)
+    underflows = (
+        any_of(fading.is_fading) & (value > 0) & (value < numbers.tiny / numbers.eps)
+    )
     return underflows | (value < -numbers.max * numbers.eps)

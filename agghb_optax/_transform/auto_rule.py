@@ -46,7 +46,7 @@ BETAS = (0.0, 0.9, 0.99, 0.999)
 
 # These were chosen on TUNING in experiments/solvers/problems.py, and on test_auto.py.
 _SHARE_OF_LIMIT = 0.85  # The rate, over the one at which a quadratic diverges.
-_LEAST_COSINE = 0.1  # It caps what is seen if the gradient changes sideways.
+_LEAST_COSINE = 0.1  # It caps what is seen if the gradient changes across the step.
 _UNDO_ABOVE = 4  # A step that sees this times L is undone, and L grows by this factor.
 _RESTART_BELOW = 0.6  # Only a step that sees less than this times L causes a restart.
 _REOPEN_BELOW = 1e-6  # A step that sees less than this times L starts another opening.
@@ -150,7 +150,7 @@ class AutoRule:
         return _keep_finite(optax.tree.where(old.curvature == 0, first, revised))
 
     def _shows_inexact_prox(self, new: proximal.Step, old: proximal.Step) -> jax.Array:
-        """With an exact prox, a rate that differs by 7% moves a step by 7% at most."""
+        """With an exact prox, a step changes by no larger a share than its rate."""
         share = abs(_divide(new.step_size, old.step_size) - 1)
         difference = norm(self.to_scaled(optax.tree.sub(new.changes, old.changes)))
         return difference > _INEXACT_ABOVE * share * norm(self.to_scaled(old.changes))

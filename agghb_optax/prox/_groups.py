@@ -74,7 +74,9 @@ class _GroupLasso(Leafwise):
         norms, strengths = self._norms_and_strengths(name, x)
         if self.labels is not None:
             groups = self._groups(name, x)
-            norms, strengths = norms[groups], strengths[groups]
+            # With too few strengths for labels that are traced, this gives NaN.
+            norms = norms.at[groups].get(mode="fill")
+            strengths = strengths[groups]
         return shrink(x, norms, step_size * strengths)
 
     def _penalty(self, name: str, x: jax.Array) -> jax.Array:
@@ -87,7 +89,7 @@ class _GroupLasso(Leafwise):
         if self.strength is None or step_sizes.ndim == 0:
             return step_sizes
         if self.labels is None:
-            return jnp.min(step_sizes, self.axis, keepdims=True)
+            return jnp.min(step_sizes, self.axis, keepdims=True, initial=jnp.inf)
         groups = self._groups(name, step_sizes)
         least = jnp.full(self._num_groups(), jnp.inf, step_sizes.dtype)
         return least.at[groups].min(step_sizes)[groups]
@@ -118,7 +120,7 @@ class _GroupLasso(Leafwise):
         return jnp.broadcast_to(self.labels, x.shape)
 
     def _num_groups(self) -> int:
-        """Returns the number of groups. If that is unknown, empty ones fill it up."""
+        """Traced labels have no known maximum, so the strengths or the size tell."""
         if not is_traced(self.labels):
             return int(np.max(np.asarray(self.labels), initial=-1)) + 1
         num_strengths = np.size(self.strength)

@@ -91,7 +91,8 @@ def _shrink_jvp(
     f_a, f_b = jnp.maximum(a - threshold, 0), jnp.maximum(b - threshold, 0)
 
     def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
-        return cast(top / jnp.where(bottom == 0, 1, bottom), x.dtype)
+        quotient = top / jnp.where(bottom == 0, 1, bottom)
+        return cast(jnp.where(threshold == 0, 1, quotient), x.dtype)  # f(s) = s.
 
     def adjoint(matrix: jax.Array) -> jax.Array:
         return matrix.mT.conj()

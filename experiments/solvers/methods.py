@@ -70,14 +70,17 @@ def lbfgs() -> Solver:
 
 
 def jaxopt_fista(prox: Any, first_loss: Loss) -> Solver:
-    """JAXopt's ``ProximalGradient`` at its defaults. Its values are not counted.
+    """JAXopt's ``ProximalGradient``. Its values are not counted.
 
+    Its default of 15 halvings is too few to find a step in raw units, so it gets 60.
     JAXopt needs a loss to make its state, and that is ``first_loss``.
     """
 
     def make(loss: Loss) -> Any:
         apply = prox or (lambda x, step_size: x)
-        return jaxopt().ProximalGradient(loss, lambda x, _, scale: apply(x, scale))
+        return jaxopt().ProximalGradient(
+            loss, lambda x, _, scale: apply(x, scale), maxls=60
+        )
 
     def step(loss: Loss, old: Iterate) -> Iterate:
         x, state = make(loss).update(old.x, old.state, None)

@@ -41,7 +41,7 @@ _SCIKIT_LEARN = "scikit-learn"
 _PROTOCOL = f"""\
 The tables count what it takes to close all but {GAP:g} of the gap between the start and
 the least objective that any solver finds, in float64. A count with > never got there,
-and enters a mean as it stands. Each mean is geometric, and over the problems that a
+and enters a mean as shown. Each mean is geometric, and over the problems that a
 solver can take. A mean of seconds is over those on which it got there.
 
 - The gradients of `minimize` include its products with the Hessian.
@@ -52,6 +52,7 @@ solver can take. A mean of seconds is over those on which it got there.
 - FISTA halves its step until the loss lies below its quadratic model. Before each
   search it lengthens the step by {GROWTH}, unless it has *no growth*. A *restart* drops
   the momentum once it points uphill. Greedy FISTA is given L, and steps by 1.3/L.
+- JAXopt's `ProximalGradient` may halve its step 60 times, in place of 15.
 - scikit-learn gets the loosest tolerance at which it reaches the target.
 - The seconds are the best of three, without tracing or compiling."""
 
@@ -75,8 +76,11 @@ def costs(result: Result) -> dict[str, Cost]:
     for i, name in enumerate(values["solvers"].tolist()):
         step = arrival(values["errors"][i], values["target"])
         end = -1 if step is None else step
+        gradients = int(values["gradients"][i, end])
+        if step is None and result.settings["part"].startswith("raw"):
+            gradients = len(values["errors"][i]) - 1  # The cap, even if it gave up.
         found[name] = Cost(
-            gradients=int(values["gradients"][i, end]),
+            gradients=gradients,
             values=int(values["values"][i, end]),
             seconds=float(values["seconds"][i]),
             has_arrived=step is not None,
@@ -249,6 +253,8 @@ def _draw(results: Sequence[Result]) -> Figure:
         found = costs(result)
         shown = (AUTO, RESTARTED) if RESTARTED in found else (MINIMIZE, LBFGSB)
         longest = max(found[name].gradients for name in shown if name in found)
+        if RESTARTED not in found:  # A failure must not squeeze the others' curves.
+            longest = min(longest, 4 * found[MINIMIZE].gradients)
         ax.set(title=result.key, xlabel="gradients", ylabel="least gap so far")
         ax.set(xlim=(0, 2 * longest), ylim=(1e-3 * GAP, 2))
     figure.legend(

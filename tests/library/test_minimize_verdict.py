@@ -54,6 +54,7 @@ SOLVABLE = {
         (0, 0),
         (1e6, 0.1),
     ),
+    "tiny numbers": (lambda x: jnp.sum((A @ (x - 1e-17)) ** 2), (0, 0), (1e-17, 1e-17)),
     "valley": (rosenbrock, (-1.2, 1), (1, 1)),
     "steep": (lambda x: jnp.cosh(x - 1).sum(), (80, -60), (1, 1)),
     "linear far off": (lambda x: jnp.sqrt(1 + (x - 1) ** 2).sum(), (1e4, -10), (1, 1)),
@@ -181,6 +182,11 @@ def test_a_curvature_that_spans_thirty_decades(x64):
     entropy = lambda x: jnp.sum(x * jnp.log(x)) + x @ costs
     found = minimize(entropy, np.zeros(20), prox.box(lower=1e-30))
     np.testing.assert_allclose(found.params, np.exp(-1 - costs), rtol=1e-8)
+
+
+def test_a_large_strength_does_not_move_the_start_out_of_the_domain():
+    found = minimize(lambda x: -jnp.log(1e10 * x), 2e-10, prox.l1(1e10))
+    assert found.params == pytest.approx(1e-10, rel=1e-5, abs=0)
 
 
 def test_rounding_does_not_hide_an_entry_from_a_prox_of_your_own():

@@ -117,6 +117,17 @@ def test_the_nuclear_norms_derivative_at_any_singular_values(x64, shape, values,
     np.testing.assert_allclose(found, np.subtract(*ends) / 2e-6, atol=1e-7)
 
 
+def test_at_a_strength_of_zero_the_derivative_is_the_identity():
+    for make in (prox.l1, prox.group_lasso, prox.nuclear_norm):
+        _, change = jax.jvp(lambda x, make=make: make(0.0)(x, 1.0), (0 * X,), (X,))
+        np.testing.assert_allclose(change, X, atol=1e-6)
+
+
+def test_too_few_strengths_for_traced_labels_give_nan():
+    operator = prox.group_lasso(np.ones(2), labels=[0, 1, 2])
+    assert jnp.isnan(jax.jit(lambda own: own(X, 0.1))(operator)[0, 2])
+
+
 @jax.jit
 def nuclear(x, strength):
     return prox.nuclear_norm(strength)(x, 1.0)
