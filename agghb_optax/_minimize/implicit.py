@@ -63,43 +63,78 @@ def _changes(
         )
     # Unlike found.params, this x has a derivative, which second derivatives need.
     x, value = with_derivative(*primals)
-    step_sizes = found.step_sizes
-
-    def before_prox(problem: Problem) -> Arrays:
-        _, grads = problem.value_and_grad(x, problem.args)
-        return optax.tree.sub(x, times(step_sizes, grads))
-
-    def step(changed: Problem) -> Arrays:
-        return changed.prox(before_prox(changed), step_sizes)
-
-    # By the envelope theorem, the value's change needs only the prox's own response.
-    def objective(changed: Problem) -> jax.Array:
-        response = changed.prox(before_prox(problem), step_sizes)
-        unchanged = problem.prox(before_prox(problem), step_sizes)
-        # This equals x. Its derivative is how the prox moves x, as when a bound shifts.
-        moved = optax.tree.add(x, optax.tree.sub(response, unchanged))
-        return changed.with_penalty(changed.loss(moved, changed.args)[0], moved)
-
     with with_full_precision():
         step_change, value_change = _directional_derivative(
-            lambda changed: (step(changed), objective(changed)), problem, tangents[0]
+            lambda changed: (
+                _step(changed, found, x),
+                _envelope(changed, problem, found, x),
+            ),
+            problem,
+            tangents[0],
         )
-        times_hessian = linearize_gradient(problem.value_and_grad, x, problem.args)
-        _, times_jacobian = jax.linearize(
-            lambda v: problem.prox(v, step_sizes), before_prox(problem)
-        )
-        scales = [jnp.sqrt(w) for w in step_sizes]
-        scaled_change = _solve(
-            J=times_jacobian,  # It mixes only entries of one scale.
-            H=lambda v: times(scales, times_hessian(times(scales, v))),
-            b=times([1 / d for d in scales], step_change),
-            max_steps=max_steps,
-        )
-    changes = times(scales, scaled_change), value_change
+        x_change = _solution_change(problem, found, x, step_change, max_steps)
+    changes = x_change, value_change
     return (x, value), _nan_unless(found.status == Status.CONVERGED, changes)
 
 
 with_derivative.defjvp(_changes, symbolic_zeros=True)
+
+
+def _before_prox(found: Found, x: Arrays, grads: Arrays) -> Arrays:
+    centred = found.centring.centre_gradient(grads)
+    return optax.tree.sub(x, times(found.step_sizes, centred))
+
+
+def _step(problem: Problem, found: Found, x: Arrays) -> Arrays:
+    """Returns the proximal gradient step from ``x``, whose change is the b above.
+
+    The pivot of the centring is free, but a strength of 0 on it has a derivative too.
+    So what the prox does to the pivot is counted as a part of the gradient.
+    """
+    pivot, step_sizes = found.centring.pivot, found.step_sizes
+    _, grads = problem.value_and_grad(x, problem.args)
+    shrinkage = optax.tree.sub(x, problem.prox(x, step_sizes))
+    on_pivot = times(
+        [e.real / w for e, w in zip(pivot, step_sizes, strict=True)], shrinkage
+    )
+    before = _before_prox(found, x, optax.tree.add(grads, on_pivot))
+    after = problem.prox(before, step_sizes)
+    return jax.tree.map(lambda e, a, b: jnp.where(e == 0, a, b), pivot, after, before)
+
+
+def _envelope(changed: Problem, problem: Problem, found: Found, x: Arrays) -> jax.Array:
+    """Returns a value whose change is that of the least objective.
+
+    By the envelope theorem, that needs no linear system. Only the prox's own response
+    moves x, as when a bound shifts.
+    """
+    before = _before_prox(found, x, problem.value_and_grad(x, problem.args)[1])
+    response = optax.tree.sub(
+        changed.prox(before, found.step_sizes), problem.prox(before, found.step_sizes)
+    )
+    moved = optax.tree.add(x, response)  # The response is 0, but its derivative is not.
+    return changed.with_penalty(changed.loss(moved, changed.args)[0], moved)
+
+
+def _solution_change(
+    problem: Problem, found: Found, x: Arrays, step_change: Arrays, max_steps: jax.Array
+) -> Arrays:
+    """Solves for δ in the solver's variables, and returns it in the user's."""
+    centring = found.centring
+    scales = [jnp.sqrt(w) for w in found.step_sizes]
+    times_hessian = linearize_gradient(problem.value_and_grad, x, problem.args)
+    before = _before_prox(found, x, problem.value_and_grad(x, problem.args)[1])
+    # The prox mixes only entries of one scale, so scaling leaves J as it is.
+    _, J = jax.linearize(lambda v: problem.prox(v, found.step_sizes), before)
+
+    def to_users(v: Arrays) -> Arrays:
+        return centring.uncentre(times(scales, v))
+
+    def H(v: Arrays) -> Arrays:
+        return times(scales, centring.centre_gradient(times_hessian(to_users(v))))
+
+    b = times([1 / d for d in scales], step_change)
+    return to_users(_solve(J, H, b, max_steps))
 
 
 def _directional_derivative(
@@ -146,6 +181,10 @@ def _solve(J: _Linear, H: _Linear, b: Arrays, max_steps: jax.Array) -> Arrays:
         # JAX's transpose of a complex map is its adjoint between two conjugations.
         return checked(transposed, c, add(c, conj(I_minus_H(J_w(J(conj(c)))))))
 
+    # JAX can transpose the solve only if every array of b depends on what changes. That
+    # of an intercept does not depend on a strength, so each gets a zero that does.
+    zero = 0 * inner(optax.tree.ones_like(b), b)
+    b = [x + cast(zero, x.dtype) for x in b]
     return jax.lax.custom_linear_solve(
         lambda delta: sub(delta, J(I_minus_H(delta))), b, forwards, backwards
     )

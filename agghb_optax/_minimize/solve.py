@@ -15,6 +15,7 @@ import optax
 from agghb_optax._dtypes import cast
 from agghb_optax._minimize import verdict
 from agghb_optax._minimize.arrays import coarsest_eps, times
+from agghb_optax._minimize.centring import Centring
 from agghb_optax._minimize.descent import Descent, descend
 from agghb_optax._minimize.gauge import Candidate, Gauge, cost_of_renewal, renew
 from agghb_optax._minimize.problem import Evaluation, Problem
@@ -38,6 +39,7 @@ class Found(NamedTuple):
 
     params: Arrays
     value: jax.Array
+    centring: Centring
     step_sizes: Arrays
     status: jax.Array
     num_gradients: jax.Array
@@ -76,6 +78,7 @@ def solve(problem: Problem, x: Arrays, limits: Limits) -> Found:
     return Found(
         params=gauge.centring.uncentre(end.params),
         value=end.value,
+        centring=gauge.centring,
         step_sizes=times(judged.rate, gauge.tied),
         status=jnp.where(status == Status.RUNNING, int(Status.OUT_OF_STEPS), status),
         num_gradients=descent.num_gradients,

@@ -68,6 +68,25 @@ def test_a_lasso_in_raw_units_has_its_closed_form(jacobian, precise):
     assert not np.any(found[2])
 
 
+def test_a_free_parameter_follows_a_bound_on_another():
+    def free_one(bound):
+        loss = lambda x: (x["bounded"] - 5) ** 2 + (x["free"] - 3 * x["bounded"]) ** 2
+        start = {"bounded": 0.0, "free": 0.0}
+        return minimize(loss, start, prox.box(upper={"bounded": bound})).params["free"]
+
+    assert jax.grad(free_one)(1.0) == pytest.approx(3, 1e-4)
+
+
+def test_float32_copes_with_large_means_and_with_a_ridge_of_zero(lenient):
+    """The solver centres on the intercept, though its ridge has a derivative too."""
+    columns = np.column_stack([A / UNITS + 95, np.ones(40)])
+    loss = lambda x: jnp.mean((columns @ x - B) ** 2) / 2
+    solve = lambda ridge: minimize(loss, np.zeros(7), prox.elastic_net(0, ridge)).params
+    best = np.linalg.lstsq(columns, B)[0]
+    expected = -np.linalg.solve(columns.T @ columns / 40, best)
+    np.testing.assert_allclose(jax.jvp(solve, (0.0,), (1.0,))[1], expected, rtol=1e-2)
+
+
 def matrix_fit(x, shift):
     """Smooth but not quadratic, for a 2 × 3 matrix that may be complex."""
     errors = abs((A / UNITS - 5) @ x.ravel() - (B - B.mean()) - shift) ** 2
