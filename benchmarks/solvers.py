@@ -129,7 +129,7 @@ def _cross_validation_table(rounds: int) -> str:
 
 def _cross_validate(
     data: tuple[np.ndarray, np.ndarray],
-    error: Callable[[jax.Array, jax.Array], jax.Array],
+    error: Callable[..., jax.Array],
     strengths: np.ndarray,
     make_model: Callable[[float, int], Any],
     rounds: int,
@@ -139,7 +139,7 @@ def _cross_validate(
     masks = np.array([np.isin(np.arange(len(targets)), rows) for rows in folds], float)
     start = {"w": np.zeros(features.shape[1]), "b": 0.0}
 
-    def loss(model: dict[str, jax.Array], mask: jax.Array) -> jax.Array:
+    def loss(model: dict[str, Any], mask: jax.Array) -> jax.Array:
         return mask @ error(features @ model["w"] + model["b"], targets) / mask.sum()
 
     def fit(mask: jax.Array, strength: jax.Array) -> Any:
