@@ -21,16 +21,17 @@ _STALE_CURVATURE = 1 / 16  # An L below this shows that the step sizes are too s
 _FEWEST_STEPS = 4  # In a round.
 _RATES = (1 / 32, 32)  # Beyond these, rounding or a bound could hide a residual.
 
-# A descent has stalled after max(steps, gradients so far / part) with no progress.
-_LONG_STEPS, _LONG_PART = 300, 2
-_SHORT_STEPS, _SHORT_PART = 24, 8  # These apply once the residual is small.
+# A descent is idle after max(steps, gradients so far / part) with no progress.
+_LONG_STEPS, _LONG_PART = 150, 4
+_SHORT_STEPS, _SHORT_PART = 12, 16  # These apply once the residual is small.
 
 
 class Progress(NamedTuple):
     """The best point and the least residual at the last progress, and when that was.
 
     Attributes:
-        has_cleared: Whether the momentum has been cleared since, for lack of progress.
+        has_cleared: Whether the momentum has been cleared since, as the descent was
+            idle. The wait then starts again.
     """
 
     params: Arrays
@@ -81,18 +82,15 @@ class Descent(NamedTuple):
     def has_small_residual(self, tolerance: jax.Array | None) -> jax.Array:
         return self.stillest.is_negligible(self.stillest.residual_length, tolerance)
 
-    def patience(self, tolerance: jax.Array | None) -> jax.Array:
-        """Returns after how many steps without any progress the descent has stalled."""
+    def is_idle(self, tolerance: jax.Array | None) -> jax.Array:
         short = jnp.maximum(_SHORT_STEPS, self.num_gradients // _SHORT_PART)
         long = jnp.maximum(_LONG_STEPS, self.num_gradients // _LONG_PART)
-        return jnp.where(self.has_small_residual(tolerance), short, long)
-
-    @property
-    def idle_steps(self) -> jax.Array:
-        return self.num_gradients - self.progress.num_gradients
+        patience = jnp.where(self.has_small_residual(tolerance), short, long)
+        return self.num_gradients - self.progress.num_gradients >= patience
 
     def has_stalled(self, tolerance: jax.Array | None) -> jax.Array:
-        return self.idle_steps >= self.patience(tolerance)
+        """Old momentum can hold the iterates off a solution, so it is cleared first."""
+        return self.progress.has_cleared & self.is_idle(tolerance)
 
 
 def descend(
@@ -115,9 +113,10 @@ def descend(
     def step(old: Descent) -> Descent:
         scaled = Point(old.here.params, times(gauge.tied, old.here.grads))
         is_valid = _is_valid(problem, gauge, old.here)
-        # Old momentum can hold the iterates off a solution, which looks like a stall.
-        is_idle = old.idle_steps >= old.patience(tolerance) // 2
-        clears = is_idle & ~old.progress.has_cleared
+        clears = old.is_idle(tolerance) & ~old.progress.has_cleared
+        cleared = old.progress._replace(
+            num_gradients=old.num_gradients, has_cleared=jnp.array(True)
+        )
         stacks = [jnp.where(clears, 0, stack) for stack in old.memory.stacks]
         taken, memory, _ = rule.advance(
             old.memory._replace(stacks=stacks), scaled, is_valid
@@ -139,9 +138,7 @@ def descend(
             memory=memory,
             lowest=optax.tree.where(is_lower, here, old.lowest),
             stillest=optax.tree.where(is_stiller, candidate, old.stillest),
-            progress=old.progress._replace(
-                has_cleared=old.progress.has_cleared | clears
-            ),
+            progress=optax.tree.where(clears, cleared, old.progress),
             num_gradients=old.num_gradients + 1,
         )
         return new._replace(progress=_progress(problem, gauge, tolerance, new))
