@@ -19,7 +19,7 @@ from agghb_optax._transform.trees.trainable import Arrays
 _FIRST_CURVATURE = 100.0  # Rows of length 1 keep L below this, up to 10,000 entries.
 _STALE_CURVATURE = 1 / 16  # An L below this shows that the step sizes are too small.
 _FEWEST_STEPS = 4  # In a round.
-_RATES = (1 / 32, 32)  # Beyond these, rounding or a bound could hide a residual.
+_RESIDUAL_RATES = (1 / 32, 32)  # Beyond these, rounding or a bound could hide it.
 
 # A descent is idle after max(steps, gradients so far / part) with no progress.
 _LONG_STEPS, _LONG_PART = 150, 4
@@ -112,21 +112,21 @@ def descend(
 
     def step(old: Descent) -> Descent:
         scaled = Point(old.here.params, times(gauge.tied, old.here.grads))
-        is_valid = _is_valid(problem, gauge, old.here)
+        was_valid = _is_valid(problem, gauge, old.here)
         clears = old.is_idle(tolerance) & ~old.progress.has_cleared
         cleared = old.progress._replace(
             num_gradients=old.num_gradients, has_cleared=jnp.array(True)
         )
         stacks = [jnp.where(clears, 0, stack) for stack in old.memory.stacks]
         taken, memory, _ = rule.advance(
-            old.memory._replace(stacks=stacks), scaled, is_valid
+            old.memory._replace(stacks=stacks), scaled, was_valid
         )
         here = problem.evaluate(taken.params, gauge.centring)
 
         # An inexact prox has another solution for each rate, so it gets the step's.
         rate = jnp.ones_like(taken.step_size)
         if problem.prox_may_be_inexact:
-            rate = jnp.clip(taken.step_size, *_RATES)
+            rate = jnp.clip(taken.step_size, *_RESIDUAL_RATES)
         length = gauge.length(residual(problem, gauge, here, rate))
         candidate = Candidate(here, length, gauge.size(here), rate)
 
@@ -169,8 +169,8 @@ def _is_valid(problem: Problem, gauge: Gauge, point: Evaluation) -> jax.Array:
     """A point above the start is undone too, or a leap could end on a high plateau."""
     if problem.penalty is None:
         return point.is_finite
-    terms = abs(gauge.start.value) + gauge.start_size**2
-    rounding = rounding_error(point.params) * terms
+    size_of_terms = abs(gauge.start.value) + gauge.start_size**2
+    rounding = rounding_error(point.params) * size_of_terms
     return point.is_finite & (point.value <= gauge.start.value + rounding)
 
 

@@ -111,8 +111,7 @@ def _launch(problem: Problem, start: Arrays, limits: Limits) -> Solution:
         return jax.jit(lambda arrays: _solution(*structure.unflatten(arrays)))(arrays)
 
     # Several traces close over the same data, which is put on its device only once.
-    on_device = {id(x): x for x in arrays}
-    on_device = jax.device_put(on_device)
+    on_device = jax.device_put({id(x): x for x in arrays})
     args = structure.unflatten([on_device[id(x)] for x in arrays])
     program = compiled(
         "agghb_minimize",

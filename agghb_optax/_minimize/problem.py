@@ -20,7 +20,7 @@ from agghb_optax._transform.trees.trainable import Arrays
 from agghb_optax._types import Prox
 from agghb_optax.prox._leafwise import Leafwise
 
-_TINY_STEP = 1e-20
+_TINY_STEP = 1e-20  # A prox of the user's may divide by its step size, so 0 won't do.
 _STATIC = {"static": True}
 
 
@@ -82,7 +82,6 @@ class Problem:
 
     def project(self, x: Arrays) -> Arrays:
         """Moves ``x`` into the constraint, by a step that feels no penalty."""
-        # A prox of the user's may divide by its step size, so that is not quite zero.
         step_size = _TINY_STEP if self.prox_may_be_inexact else 0
         return self.prox(x, self.tie([filled(leaf, step_size) for leaf in x]))
 
@@ -153,9 +152,8 @@ def _split_result(result: Any, has_aux: bool) -> tuple[jax.Array, chex.ArrayTree
         raise TypeError(
             "loss must return one number. For (value, aux), pass has_aux=True"
         )
-    if jnp.shape(value) != () or not jnp.issubdtype(
-        jnp.result_type(value), jnp.floating
-    ):
+    is_real = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    if jnp.shape(value) != () or not is_real:
         raise TypeError(f"loss must return one real number, got {jax.typeof(value)}")
     return value, aux
 
@@ -201,11 +199,13 @@ def _trace_prox(prox: Prox | None, structure: Any, x: Types) -> dict[str, Any]: 
     def apply(x: Arrays, step_sizes: Arrays) -> Arrays:
         if prox is None:
             return x
-        is_entrywise = isinstance(prox, Leafwise)
-        step_size = structure.unflatten(step_sizes) if is_entrywise else step_sizes[0]
+        is_ready_made = isinstance(prox, Leafwise)
+        step_size = structure.unflatten(step_sizes) if is_ready_made else step_sizes[0]
         given = structure.unflatten(x)
         returned = proximal.call_checked(prox, given, step_size)
-        return jax.tree.leaves(jax.tree.map_with_path(_like, given, returned))
+        return jax.tree.leaves(
+            jax.tree.map_with_path(_check_prox_result, given, returned)
+        )
 
     def is_free(x: Arrays) -> Arrays:
         if isinstance(prox, Leafwise):
@@ -219,17 +219,16 @@ def _trace_prox(prox: Prox | None, structure: Any, x: Types) -> dict[str, Any]: 
 
     traced_tie = trace(tie, types_of(lambda x: [filled(leaf, 1) for leaf in x], x))
     traced_penalty = trace(penalty, x)
+    knows_penalty = traced_penalty.result_types is not None
     return {
         "is_free": trace(is_free, x).function,
         "tie": traced_tie.function,
         "prox": trace(apply, x, traced_tie.result_types).function,
-        "penalty": None
-        if traced_penalty.result_types is None
-        else traced_penalty.function,
+        "penalty": traced_penalty.function if knows_penalty else None,
     }
 
 
-def _like(
+def _check_prox_result(
     path: jax.tree_util.KeyPath, given: jax.Array, result: jax.Array
 ) -> jax.Array:
     if np.shape(result) != given.shape:
