@@ -10,7 +10,7 @@ import numpy as np
 from agghb_optax._checks import is_traced
 from agghb_optax._dtypes import cast
 from agghb_optax._types import Prox
-from agghb_optax.prox._leafwise import MAY_OMIT, Leafwise, shrink
+from agghb_optax.prox._leafwise import MAY_OMIT, Leafwise, shorten, shrink, stretch
 from agghb_optax.prox._options import check_bound, check_strength, fit, fit_strength
 
 
@@ -87,11 +87,31 @@ class _Entrywise(Leafwise):
         if self.ridge is not None:
             ridge = fit_strength(f"ridge for {name}", self.ridge, like=x)
             x = x / cast(1 + step_size * ridge, x.dtype)
-        if self.lower is not None or self.upper is not None:
-            x = self._clip(name, x)
-        return x
+        return self._clip(name, x)
+
+    def _nearest_subgradient(
+        self, name: str, x: jax.Array, target: jax.Array
+    ) -> jax.Array:
+        nearest = jnp.zeros_like(x)
+        if self.strength is not None:
+            strength = fit_strength(f"strength for {name}", self.strength, like=x)
+            at_zero = shorten(target, abs(target), strength)
+            nearest = jnp.where(x == 0, at_zero, stretch(x, abs(x), strength))
+        if self.ridge is not None:
+            ridge = fit_strength(f"ridge for {name}", self.ridge, like=x)
+            nearest += cast(ridge, x.dtype) * x
+        # A bound can push back with any force.
+        if self.lower is not None:
+            is_at_bound = x <= fit(f"lower for {name}", self.lower, like=x)
+            nearest = jnp.where(is_at_bound & (target < nearest), target, nearest)
+        if self.upper is not None:
+            is_at_bound = x >= fit(f"upper for {name}", self.upper, like=x)
+            nearest = jnp.where(is_at_bound & (target > nearest), target, nearest)
+        return nearest
 
     def _clip(self, name: str, x: jax.Array) -> jax.Array:
+        if self.lower is None and self.upper is None:
+            return x
         if jnp.iscomplexobj(x):
             raise ValueError(f"{name} is complex, so its bounds must be None")
         lower = -np.inf if self.lower is None else self.lower

@@ -10,7 +10,7 @@ import numpy as np
 from agghb_optax._checks import is_traced
 from agghb_optax._norm import safe_sqrt
 from agghb_optax._types import Prox
-from agghb_optax.prox._leafwise import MAY_OMIT, Leafwise, shrink
+from agghb_optax.prox._leafwise import MAY_OMIT, Leafwise, shorten, shrink, stretch
 from agghb_optax.prox._options import check_strength, fit_strength, require_broadcast
 
 
@@ -71,13 +71,18 @@ class _GroupLasso(Leafwise):
     def _prox(self, name: str, x: jax.Array, step_size: jax.Array) -> jax.Array:
         if self.strength is None:
             return x
-        norms, strengths = self._norms_and_strengths(name, x)
-        if self.labels is not None:
-            groups = self._groups(name, x)
-            # With too few strengths for labels that are traced, this gives NaN.
-            norms = norms.at[groups].get(mode="fill")
-            strengths = strengths[groups]
+        norms, strengths = self._for_each_entry(name, x)
         return shrink(x, norms, step_size * strengths)
+
+    def _nearest_subgradient(
+        self, name: str, x: jax.Array, target: jax.Array
+    ) -> jax.Array:
+        if self.strength is None:
+            return jnp.zeros_like(x)
+        norms, strengths = self._for_each_entry(name, x)
+        target_norms, _ = self._for_each_entry(name, target)
+        at_zero = shorten(target, target_norms, strengths)
+        return jnp.where(norms == 0, at_zero, stretch(x, norms, strengths))
 
     def _penalty(self, name: str, x: jax.Array) -> jax.Array:
         if self.strength is None:
@@ -97,8 +102,16 @@ class _GroupLasso(Leafwise):
     def _is_free(self, name: str, x: jax.Array) -> jax.typing.ArrayLike:
         if self.strength is None:
             return True
-        is_free = self._norms_and_strengths(name, x)[1] == 0
-        return is_free if self.labels is None else is_free[self._groups(name, x)]
+        return self._for_each_entry(name, x)[1] == 0
+
+    def _for_each_entry(self, name: str, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns the groups' norms and strengths, which broadcast to ``x``."""
+        norms, strengths = self._norms_and_strengths(name, x)
+        if self.labels is None:
+            return norms, strengths
+        groups = self._groups(name, x)
+        # With too few strengths for labels that are traced, this gives NaN.
+        return norms.at[groups].get(mode="fill"), strengths[groups]
 
     def _norms_and_strengths(
         self, name: str, x: jax.Array

@@ -23,7 +23,7 @@ MAY_OMIT = {"may_omit": True}
 class Leafwise(abc.ABC):
     """A prox whose penalty is a sum over the parameters.
 
-    A subclass has its options as fields, and defines the four abstract methods. Those
+    A subclass has its options as fields, and defines the abstract methods. Those
     are called on a copy whose fields hold the options of the one parameter ``x``.
     """
 
@@ -36,12 +36,22 @@ class Leafwise(abc.ABC):
         """Returns the penalty of ``x``."""
 
     @abc.abstractmethod
+    def _nearest_subgradient(
+        self, name: str, x: jax.Array, target: jax.Array
+    ) -> jax.Array:
+        """Returns that subgradient at ``x`` which is nearest to ``target``."""
+
+    @abc.abstractmethod
     def _tie(self, name: str, step_sizes: jax.Array) -> jax.Array:
         """Gives the entries that the prox mixes the least of their step sizes."""
 
     @abc.abstractmethod
     def _is_free(self, name: str, x: jax.Array) -> jax.typing.ArrayLike:
         """Marks the entries that have neither a penalty nor a bound."""
+
+    def _clip(self, name: str, x: jax.Array) -> jax.Array:
+        """Returns the nearest point within the bounds, if there are any."""
+        return x
 
     def __call__(self, params: optax.Params, step_size: chex.ArrayTree) -> optax.Params:
         """``step_size`` is a number, or a result of `tie_step_sizes`."""
@@ -68,6 +78,22 @@ class Leafwise(abc.ABC):
             if is_inexact(x)
         ]
         return functools.reduce(jnp.add, terms, jnp.zeros((), dtype))
+
+    def project(self, params: optax.Params) -> optax.Params:
+        """Moves the parameters within their bounds."""
+        clipped = [own._clip(name, x) for own, name, x in self._split(params)]
+        return jax.tree.unflatten(jax.tree.structure(params), clipped)
+
+    def nearest_subgradient(
+        self, params: optax.Params, target: optax.Updates
+    ) -> optax.Updates:
+        """Returns the subgradient that is nearest to ``target``, in closed form.
+
+        The move of the prox shows one too, but rounding may swallow that.
+        """
+        parts = zip(self._split(params), jax.tree.leaves(target), strict=True)
+        nearest = [own._nearest_subgradient(name, x, y) for (own, name, x), y in parts]
+        return jax.tree.unflatten(jax.tree.structure(params), nearest)
 
     def tie_step_sizes(self, step_sizes: chex.ArrayTree) -> chex.ArrayTree:
         """Lowers a step size for each entry to sizes at which the prox is still right.
@@ -106,7 +132,17 @@ class Leafwise(abc.ABC):
 
 def shrink(x: jax.Array, norms: jax.Array, threshold: jax.Array) -> jax.Array:
     """Moves ``x`` towards zero, so that these norms of it fall by the threshold."""
-    direction = x / cast(jnp.where(norms == 0, 1, norms), x.dtype)
-    shrunk = x - cast(threshold, x.dtype) * direction
+    shrunk = x - stretch(x, norms, threshold)
     # A NaN stays a NaN. At a threshold of zero, the derivative is the identity's.
     return jnp.where((norms <= threshold) & (threshold > 0), 0, shrunk)
+
+
+def shorten(x: jax.Array, norms: jax.Array, limit: jax.Array) -> jax.Array:
+    """Scales ``x`` down, so that these norms of it are at most the limit."""
+    return jnp.where(norms <= limit, x, stretch(x, norms, limit))
+
+
+def stretch(x: jax.Array, norms: jax.Array, length: jax.Array) -> jax.Array:
+    """Scales ``x`` so that these norms of it are that length, unless they are zero."""
+    direction = x / cast(jnp.where(norms == 0, 1, norms), x.dtype)
+    return cast(length, x.dtype) * direction

@@ -38,6 +38,26 @@ class _NuclearNorm(Leafwise):
         with jax.default_matmul_precision("highest"):
             return _shrink_singular_values(x, threshold)
 
+    @jax.default_matmul_precision("highest")
+    def _nearest_subgradient(
+        self, name: str, x: jax.Array, target: jax.Array
+    ) -> jax.Array:
+        """It is fixed in the singular directions of ``x``, and bounded in the rest."""
+        if self.strength is None:
+            return jnp.zeros_like(x)
+        strengths = self._strengths(name, x)
+        left, values, right = jnp.linalg.svd(x, full_matrices=False)
+        rounding = 2 * sum(x.shape[-2:]) * jnp.finfo(x.dtype).eps * values[..., :1]
+        left = jnp.where((values > rounding)[..., None, :], left, 0)
+        right = jnp.where((values > rounding)[..., :, None], right, 0)
+        fixed = cast(strengths, x.dtype) * (left @ right)
+
+        rest = target - left @ (left.mT.conj() @ target)
+        rest -= (rest @ right.mT.conj()) @ right
+        left, values, right = jnp.linalg.svd(rest, full_matrices=False)
+        bounded = jnp.minimum(values[..., None, :], strengths)
+        return fixed + (left * cast(bounded, x.dtype)) @ right
+
     def _penalty(self, name: str, x: jax.Array) -> jax.Array:
         if self.strength is None:
             return jnp.zeros(())
