@@ -12,7 +12,6 @@ import zipfile
 
 import jax
 import numpy as np
-import optax
 import pytest
 from manual import ROOT, examples, recipe
 
@@ -81,9 +80,6 @@ def test_the_transformer_recipe_orthogonalises_each_layers_kernels_alone(lenient
         expected = -1e-3 * np.reshape(expected, grad.shape)
         np.testing.assert_allclose(update, expected, atol=1e-7)
     assert matrix_shapes == {}
-
-    by_default = agghb_optax.aggmuon(1e-3).init(grads).nu["params"]["blocks"]
-    assert by_default["LayerNorm_0"]["scale"] == optax.MaskedNode()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -44,6 +44,7 @@ from agghb_optax._transform.matrices.dimensions import (
     find_matrices,
     warn_if_none_is_picked,
 )
+from agghb_optax._transform.matrices.hidden import default_matrices
 from agghb_optax._transform.matrices.newton_schulz import (
     Iterations,
     check_iterations,
@@ -132,7 +133,9 @@ def aggmuon(
             a function that makes one from such a tree. It holds an
             ``optax.contrib.MuonDimensionNumbers`` for a matrix, whose other axes
             count as a stack, and None for any other leaf. By default the matrices
-            are the leaves with two axes, both at least 4 long.
+            are the leaves with two axes, both at least 4 long, that are no bias or
+            scale. So are the kernels of attention and of scanned layers, but not
+            convolutions. `hidden_matrices` adds those, and leaves out embeddings.
         consistent_rms: The RMS of a matrix's direction. The default of 0.2 is about
             that of Adam's. With None, the orthogonalised momentum is instead scaled by
             ``sqrt(max(1, outputs / inputs))``, as Optax does by default.
@@ -168,6 +171,10 @@ def aggmuon(
     if target_rms is not None:
         target_rms = check_non_negative_or_traced("consistent_rms", target_rms)
 
+    choice = muon_weight_dimension_numbers
+    if choice is None:
+        choice = default_matrices
+
     matrix_options = check_descent(learning_rate, weight_decay, mask)
     if adam_learning_rate is None:
         adam_learning_rate = learning_rate
@@ -180,7 +187,7 @@ def aggmuon(
 
     def init(params: optax.Params) -> AggMuonState:
         warn_if_none_is_picked(params, muon_weight_dimension_numbers)
-        matrices = find_matrices(params, muon_weight_dimension_numbers)
+        matrices = find_matrices(params, choice)
 
         def zero_nu(path: KeyPath, param: jax.Array) -> jax.Array | optax.MaskedNode:
             if path in matrices:
@@ -197,7 +204,7 @@ def aggmuon(
     ) -> tuple[optax.Updates, AggMuonState]:
         check_state(state, AggMuonState)
         grads = updates
-        matrices = find_matrices(grads, muon_weight_dimension_numbers)
+        matrices = find_matrices(grads, choice)
         coefficients = coefficients_at(hyperparams, state.count)
         descent_of_matrix = descents_at(matrix_options, state.count, grads)
         descent_of_other = descents_at(other_options, state.count, grads)

@@ -12,6 +12,7 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
 from jax import P
+from manual import ROOT, examples
 from oracle import descend, make_step
 
 from agghb_optax import (
@@ -251,3 +252,18 @@ def test_prox_format_1_opens(tool):
         found, _ = make_step(optimizer)(params, state, grad(params))
         expected, _ = descend(optimizer, start, 13, grad)
         chex.assert_trees_all_close(found, expected, atol=1e-2)
+
+
+def test_an_attention_layer_stored_under_the_first_default_of_aggmuon_opens():
+    """The file holds the state after 3 steps, and the updates of the fourth."""
+    rng = np.random.default_rng(0)
+    shapes = {"kernel": (8, 4, 5), "bias": (4, 5)}
+    grads = {"query": {k: rng.normal(size=x).astype("f") for k, x in shapes.items()}}
+    names = {}
+    exec(examples(ROOT / "CHANGELOG.md")[0], names)
+    optimizer = aggmuon(0.1, muon_weight_dimension_numbers=names["two_axes"])
+    target = optimizer.init(grads), grads
+    state, updates = restore("flax", STORED / "aggmuon-attention-v1", target)
+    chex.assert_trees_all_close(optimizer.update(grads, state)[0], updates, atol=1e-5)
+    with pytest.raises(ValueError, match="CHANGELOG"):
+        aggmuon(0.1).update(grads, state)

@@ -189,13 +189,10 @@ def test_published_names_flat_and_nested(model):
     [
         ("conv.weight", (64, 32, 3, 5), (480, 64)),
         ("conv.weight", (64, 32, 3, 7, 7), (4704, 64)),
-        ("conv.weight", (6, 64, 32, 5), (6, 160, 64)),
         ("conv.weight", (64, 32, 16, 16), (8192, 64)),
-        ("o_proj.kernel", (26, 2048, 2304), (26, 2048, 2304)),
-        ("o_proj.kernel", (8, 256, 2304), (2048, 2304)),
     ],
 )
-def test_shapes_that_can_be_read_in_two_ways(name, shape, expected):
+def test_the_windows_of_pytorchs_convolutions(name, shape, expected):
     assert picked(shapes({name: shape})) == {name: expected}
 
 
@@ -268,7 +265,11 @@ UNCLEAR = shapes(
         "attention.out.kernel": (4, 64, 64),
         "conv.kernel": (3, 5, 32, 64),
         "conv3d.kernel": (3, 7, 7, 8, 64),
+        "deconv.weight": (64, 32, 3, 3),
         "experts.kernel": (8, 8, 64, 256),
+        "layers.0.kernel": (9, 32, 16),
+        "lone.o_proj.kernel": (8, 256, 2304),
+        "many.conv.weight": (6, 64, 32, 5),
         "fused.qkv.kernel": (256, 3, 8, 32),
         "net.0.weight": (64, 32, 5),
         "net.1.weight": (64, 32, 25),
@@ -293,6 +294,24 @@ def test_one_warning_lists_the_guesses_as_entries_that_accept_them():
         "thin.qkv.kernel"
     ]
     assert "left out as too thin" in entries[-1]
+
+
+@pytest.mark.parametrize("use_bias", [False, True])
+@pytest.mark.parametrize("layers", [4, 12])
+def test_attention_that_is_scanned_on_its_second_axis_gets_the_warning(
+    layers, use_bias
+):
+    class Attention(nn.Module):
+        @nn.compact
+        def __call__(self, x, _):
+            return nn.MultiHeadAttention(4, use_bias=use_bias, name="mix")(x), None
+
+    options = {"variable_axes": {"params": 1}, "split_rngs": {"params": True}}
+    model = nn.scan(Attention, length=layers, **options)()
+    params = jax.eval_shape(model.init, KEY, jnp.ones((1, 8, 64)), None)
+    with pytest.warns(UserWarning, match="cannot tell") as seen:
+        hidden_matrices(params)
+    assert str(seen[0].message).count(".kernel'") == 4
 
 
 def test_an_uneven_window_with_no_bias_is_still_taken_for_a_stack():
@@ -328,17 +347,21 @@ def test_an_optimizers_many_calls_show_one_warning(make):
     assert ["cannot tell" in str(warning.message) for warning in seen] == [True]
 
 
-@pytest.mark.parametrize(("bias", "axes"), [((4, 5), (0, (1, 2))), ((6, 5), (1, 2))])
-def test_optax_gets_the_same_axes_once_it_has_masked_the_bias(bias, axes):
-    kernel = jax.random.normal(KEY, (6, 4, 5))
-    params = {"wq": {"kernel": kernel, "bias": jnp.ones(bias)}}
+@pytest.mark.parametrize("layers", [None, 6])
+def test_optax_gets_the_same_axes_once_it_has_masked_the_biases(layers):
+    params = nn.unbox(jax.eval_shape(Linen(layers).init, KEY, np.zeros((1, 8), int)))
+    choose = functools.partial(hidden_matrices, exclude="Conv_0")
+    axes = choose(params)
+    masked = jax.tree.map(lambda x, y: x if y else optax.MaskedNode(), params, axes)
+    assert jax.tree.leaves(choose(masked)) == jax.tree.leaves(axes)
 
-    def step(numbers):
-        tx = optax.contrib.muon(0.1, muon_weight_dimension_numbers=numbers)
-        return jax.jit(tx.update)(params, tx.init(params), params)[0]
 
-    by_hand = {"wq": {"kernel": MuonDimensionNumbers(*axes), "bias": None}}
-    chex.assert_trees_all_close(step(hidden_matrices), step(by_hand))
+def test_an_earlier_call_changes_nothing():
+    kernel = shapes({"wq.kernel": (64, 8, 32)})
+    assert picked(kernel | shapes({"wq.bias": (8, 32)})) == {"wq.kernel": (64, 256)}
+    with pytest.warns(UserWarning, match="wq.kernel"):
+        found = picked(kernel | {"wq.bias": optax.MaskedNode()})
+    assert found == {"wq.kernel": (64, 8, 32)}
 
 
 def test_a_state_made_with_other_axes_goes_on_once_they_are_named():
@@ -361,6 +384,49 @@ def test_equinox_states_the_axes_of_an_uneven_window():
     make = lambda key: eqx.nn.Conv2d(4, 8, (3, 5), key=key)
     layers = eqx.filter_eval_shape(eqx.filter_vmap(make), jax.random.split(KEY, 6))
     assert picked(layers) == {"weight": (6, 60, 8)}
+    of_any_rank = eqx.nn.Conv(2, 32, 16, (3, 13), use_bias=False, key=KEY)
+    assert picked(of_any_rank) == {"weight": (32 * 39, 16)}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"exclude": "dense"}, {"axes": {"Dense": (1, 0)}}, {"axes": {"w": (1, 0)}}],
+)
+def test_a_name_that_matches_nothing_is_refused(options):
+    with pytest.raises(ValueError, match=r"matches no leaf.*Dense\.kernel"):
+        hidden_matrices(shapes({"Dense.kernel": (8, 8)}), **options)
+
+
+@pytest.mark.parametrize("order", [list, reversed])
+def test_the_most_specific_name_wins(order):
+    params = shapes({f"{x}.wq.kernel": (6, 64, 4, 16) for x in "abc"})
+    axes = dict(order([("wq.kernel", (0, (1, 2))), ("b.wq.kernel", (1, (2, 3)))]))
+    assert picked(params, axes=axes, exclude=["b", "c"]) == {
+        "a.wq.kernel": (16, 6, 256),
+        "b.wq.kernel": (6, 64, 64),
+    }
+
+
+def test_a_function_that_inject_hyperparams_took_for_a_schedule_is_refused():
+    inject, params = optax.inject_hyperparams(aggmuon), {"w": jnp.ones((4, 4))}
+    with pytest.raises(TypeError, match="static_args='muon_weight"):
+        inject(0.1, muon_weight_dimension_numbers=hidden_matrices).init(params)
+    mask = lambda params: jax.tree.map(lambda x: x.ndim > 1, params)
+    with pytest.raises(ValueError, match="static_args='mask'"):
+        inject(0.1, weight_decay=0.1, mask=mask).init(params)
+
+
+@pytest.mark.parametrize("layers", [None, 6])
+def test_by_default_aggmuon_takes_a_transformers_kernels_and_no_vector(layers):
+    params = jax.eval_shape(Linen(layers).init, KEY, np.zeros((1, 8), int))
+    nu = jax.eval_shape(aggmuon(0.1).init, params).nu["params"]
+    matrices = {
+        name
+        for name, x in traverse_util.flatten_dict(nu, sep=".").items()
+        if x == optax.MaskedNode()
+    }
+    hidden = picked(params).keys() - {"block.Conv_0.kernel"}
+    assert matrices == hidden | {"Embed_0.embedding", "head.kernel"}
 
 
 def test_exclude_takes_whole_names():

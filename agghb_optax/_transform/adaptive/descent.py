@@ -118,6 +118,11 @@ def check_descent(
     An error puts ``prefix`` before the argument's name.
     """
     learning_rate = check_learning_rate(learning_rate, f"{prefix}learning_rate")
+    if isinstance(mask, bool) and isinstance(weight_decay, jax.Array):
+        raise ValueError(
+            f"mask is {mask}, so optax.inject_hyperparams has probably taken your "
+            "function for a schedule. Give it static_args='mask'"
+        )
     decay_name = f"{prefix}weight_decay"
     if callable(weight_decay):
         weight_decay = check_schedule(decay_name, weight_decay)

@@ -106,5 +106,6 @@ def other_matrices_error(
 ) -> ValueError:
     return ValueError(
         "the state was made for other parameters or other matrices: "
-        f"{name}{keystr(path)} must have {expected}, got {found}"
+        f"{name}{keystr(path)} must have {expected}, got {found}. For a state from an "
+        "earlier release, CHANGELOG.md says which matrices to name"
     )

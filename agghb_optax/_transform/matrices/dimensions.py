@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import chex
-import jax
 import numpy as np
 import optax
 from jax.tree_util import KeyPath, keystr
@@ -21,7 +20,7 @@ DimensionNumbers: TypeAlias = chex.ArrayTree | Callable[[optax.Params], chex.Arr
 
 _OPTION = "muon_weight_dimension_numbers"
 
-# By default a thinner matrix, such as a last layer to one output, counts as a vector.
+# A thinner matrix, such as a last layer to one output, counts as a vector.
 SHORTEST_SIDE = 4
 
 
@@ -39,11 +38,9 @@ class Matrix(NamedTuple):
 
 
 def find_matrices(
-    tree: optax.Params, dimension_numbers: DimensionNumbers | None
+    tree: optax.Params, dimension_numbers: DimensionNumbers
 ) -> dict[KeyPath, Matrix]:
     """Returns the matrices among the parameters or the gradients, by their paths."""
-    if dimension_numbers is None:
-        dimension_numbers = _default_dimension_numbers
     all_numbers = align.expand_option(
         _OPTION, dimension_numbers, tree, MuonDimensionNumbers
     )
@@ -67,17 +64,6 @@ def warn_if_none_is_picked(
             f"{_OPTION} picks no matrix, so every leaf gets a step like Adam's, also "
             f"params{keystr(candidates[0])}. hidden_matrices picks them by their names"
         )
-
-
-def _default_dimension_numbers(params: optax.Params) -> chex.ArrayTree:
-    """Takes each leaf with two axes for a matrix, unless it is very thin."""
-
-    def numbers_of(param: jax.Array) -> MuonDimensionNumbers | None:
-        if np.ndim(param) == 2 and min(np.shape(param)) >= SHORTEST_SIDE:
-            return MuonDimensionNumbers(reduction_axis=0, output_axis=1)
-        return None
-
-    return jax.tree.map(numbers_of, params)
 
 
 def check_matrix(name: str, numbers: object, shape: tuple[int, ...]) -> Matrix:

@@ -1,21 +1,29 @@
 """`hidden_matrices`: which weights of a model are matrices.
 
-weights.py reads the tree, and layouts.py finds a weight's axes.
+weights.py reads the tree, and evidence.py finds a weight's axes.
 """
 
+import difflib
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import chex
 import jax
+import numpy as np
 import optax
 from optax.contrib import MuonDimensionNumbers
 
 from agghb_optax._dtypes import is_inexact
 from agghb_optax._transform.matrices.dimensions import SHORTEST_SIDE, check_matrix
-from agghb_optax._transform.matrices.layouts import find_layout
-from agghb_optax._transform.matrices.weights import Weight, find_weights, split_name
+from agghb_optax._transform.matrices.evidence import find_layout, takes_heads
+from agghb_optax._transform.matrices.weights import (
+    Names,
+    Weight,
+    all_paths,
+    find_weights,
+    split_name,
+)
 
 # A weight's input axes and its output axes.
 AxesPair: TypeAlias = tuple[int | Sequence[int], int | Sequence[int]]
@@ -49,19 +57,15 @@ def hidden_matrices(
     - Biases, and the scales of a layer with "norm" in its name or named like ln_1.
     - A matrix with a side shorter than 4, and a leaf that is not floating point.
 
-    The axes of the others follow from the layer's class in Equinox, or from the shape
-    of its bias. Failing those, a leaf named weight has its outputs before its inputs,
-    and any other leaf has its inputs first. A convolution's window joins the inputs,
-    and attention's heads join their features. Any further axes in front are a stack of
-    matrices, as scanned layers and experts have.
+    A convolution's window joins the inputs, and attention's heads join their features.
+    Any further axes in front are a stack of matrices, as scanned layers have.
 
-    If a leaf could as well be another usual layer, one warning lists it with the axes
-    that were taken. Copy those into ``axes``, as they are or corrected. A layer with no
-    bias that departs from these conventions is misread with no warning, as PyTorch's
-    transposed convolution is.
+    A leaf is read in silence only if its layout is certain. That is so if it has two
+    axes, if its bias or its class in Equinox shows the layout, or if it is an ordinary
+    convolution, attention or scanned dense layer. One warning lists all other leaves,
+    with the axes that were guessed. Copy those into ``axes``, as they are or corrected.
 
-    Optax's Muon calls this function a second time, with the biases masked. So that the
-    answer stays the same, a masked bias counts with the shape that it was last seen in.
+    Optax's Muon hides the biases from this function, so give it the result instead.
 
     Args:
         params: The parameters, or their shapes from ``jax.eval_shape``.
@@ -69,10 +73,14 @@ def hidden_matrices(
             several parts, as "layers.3" has.
         axes: The input axes and the output axes of some leaves, as in
             ``{"wq.kernel": (0, (1, 2))}``. A name stands for each leaf whose name ends
-            in it.
+            in it, and the longest such name wins. It also overrules a name in
+            ``exclude`` that is a part of it.
 
     Returns:
         A tree like ``params``, with a ``MuonDimensionNumbers`` or None for each leaf.
+
+    Raises:
+        ValueError: If a name in ``exclude`` or ``axes`` matches no leaf.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -86,22 +94,25 @@ def hidden_matrices(
     """
     excluded_names = _check_exclude(exclude)
     given_axes = _check_axes(axes)
+    _check_tree(params, excluded_names, given_axes)
     weights = find_weights(params)
     guesses: list[str] = []
 
     def pick(weight: Weight) -> MuonDimensionNumbers | None:
-        if any(_has_name(weight, name) for name in excluded_names):
-            return None
-        for name, given in given_axes.items():
-            if _ends_in(weight, name):
-                matrix = check_matrix(f"axes[{name!r}]", given, weight.shape)
-                return MuonDimensionNumbers(matrix.input_axes, matrix.output_axes)
+        names = [name for name in given_axes if _ends_in(weight.path, name)]
+        name = max(names, key=lambda name: len(split_name(name)), default=None)
+        for excluded in excluded_names:
+            if _has_name(weight.path, excluded) and not _refines(name, excluded):
+                return None
+        if name is not None:
+            matrix = check_matrix(f"axes[{name!r}]", given_axes[name], weight.shape)
+            return MuonDimensionNumbers(matrix.input_axes, matrix.output_axes)
         if not _is_hidden(weight):
             return None
         layout = find_layout(weight, weights)
         is_thin = _is_thin(weight, layout.axes)
         could_be_a_matrix = sum(length > 1 for length in weight.shape) >= 2
-        if could_be_a_matrix and not layout.is_sure:
+        if could_be_a_matrix and not layout.is_certain:
             entry = f"{weight.name!r}: {tuple(layout.axes)},"
             remark = ", left out as too thin" if is_thin else ""
             guesses.append(f"    {entry}  # {weight.shape}{remark}")
@@ -111,6 +122,54 @@ def hidden_matrices(
     if guesses:
         _warn_of_guesses(guesses)
     return jax.tree.unflatten(jax.tree.structure(params), picked)
+
+
+def default_matrices(params: optax.Params) -> chex.ArrayTree:
+    """The choice of `aggmuon`: Optax's, mended for attention and for scanned layers.
+
+    A leaf with two axes is a matrix unless it is thin, a bias or a scale. One with more
+    is a matrix if it is hidden, is no convolution, and has a certain layout.
+    """
+    weights = find_weights(params)
+
+    def pick(weight: Weight) -> MuonDimensionNumbers | None:
+        if len(weight.shape) == 2:
+            is_vectors = _holds_vectors(weight) and not weight.is_named("kernel")
+            is_matrix = min(weight.shape) >= SHORTEST_SIDE and not is_vectors
+            return MuonDimensionNumbers(0, 1) if is_matrix else None
+        if not _is_hidden(weight):
+            return None
+        axes, is_certain = find_layout(weight, weights)
+        has_window = len(axes.reduction_axis) > 1 and not takes_heads(weight, weights)
+        is_matrix = is_certain and not has_window and not _is_thin(weight, axes)
+        return axes if is_matrix else None
+
+    return jax.tree.unflatten(jax.tree.structure(params), map(pick, weights))
+
+
+def _check_tree(
+    params: optax.Params, excluded_names: list[str], given_names: Collection[str]
+) -> None:
+    if (
+        isinstance(params, jax.Array)
+        and np.ndim(params) == 0
+        and not is_inexact(params)
+    ):
+        raise TypeError(
+            "hidden_matrices got a count of steps, as if it were a schedule. Give "
+            "optax.inject_hyperparams static_args='muon_weight_dimension_numbers'"
+        )
+    paths = all_paths(params)
+    options = (("exclude", excluded_names, _has_name), ("axes", given_names, _ends_in))
+    for option, names, matches in options:
+        for name in names:
+            if paths and not any(matches(path, name) for path in paths):
+                known = [".".join(path) for path in paths]
+                nearest = difflib.get_close_matches(name, known, cutoff=0)
+                raise ValueError(
+                    f"{name!r} in {option} matches no leaf. A name in axes must be the "
+                    f"end of a leaf's. The nearest leaves are {', '.join(nearest)}"
+                )
 
 
 def _check_exclude(exclude: str | Collection[str]) -> list[str]:
@@ -135,16 +194,21 @@ def _check_axes(axes: Mapping[str, AxesPair] | None) -> dict[str, MuonDimensionN
     return {name: MuonDimensionNumbers(*pair) for name, pair in axes.items()}
 
 
-def _has_name(weight: Weight, name: str) -> bool:
+def _has_name(path: Names, name: str) -> bool:
     """Whether the name's parts stand in the path, whole and one after another."""
     parts = split_name(name)
-    starts = range(len(weight.path))
-    return any(weight.path[start : start + len(parts)] == parts for start in starts)
+    return any(path[start : start + len(parts)] == parts for start in range(len(path)))
 
 
-def _ends_in(weight: Weight, name: str) -> bool:
+def _ends_in(path: Names, name: str) -> bool:
     parts = split_name(name)
-    return weight.path[-len(parts) :] == parts
+    return path[-len(parts) :] == parts
+
+
+def _refines(name: str | None, other: str) -> bool:
+    """Whether a name has all of the other in it, and more."""
+    parts = () if name is None else split_name(name)
+    return _has_name(parts, other) and parts != split_name(other)
 
 
 def _is_hidden(weight: Weight) -> bool:
@@ -152,9 +216,13 @@ def _is_hidden(weight: Weight) -> bool:
         return False
     is_embedding = weight.is_under(_EMBEDDING) or weight.is_in_layer(_EMBEDDING)
     is_head = weight.is_under(_HEAD) or weight.path[-2:-1] == ("output",)
+    return not (is_embedding or is_head or _holds_vectors(weight))
+
+
+def _holds_vectors(weight: Weight) -> bool:
+    """Whether it is a bias or a scale, which may have an axis for heads or layers."""
     is_vector = weight.is_named(_VECTOR) and not weight.is_in_adapter
-    is_in_layer_of_vectors = weight.is_in_layer(_LAYER_OF_VECTORS)
-    return not (is_embedding or is_head or is_vector or is_in_layer_of_vectors)
+    return is_vector or weight.is_in_layer(_LAYER_OF_VECTORS)
 
 
 def _is_thin(weight: Weight, numbers: MuonDimensionNumbers) -> bool:

@@ -17,11 +17,6 @@ Shape: TypeAlias = tuple[int, ...]
 _LAST_NUMBER = re.compile(r"_?\d+$")  # As in Dense_0 and conv2.
 _LORA = r"(.*_)?lora_?"  # The name of an adapter's half, before its a or b.
 
-# Optax's Muon calls its selector on the whole tree, and then again with every bias
-# masked. Both calls must agree, so a bias's shape is kept for a call that cannot see
-# it. The key is its weight's path and shape.
-_last_bias_shapes: dict[tuple[Names, Shape], Shape] = {}
-
 
 class Weight(NamedTuple):
     """A leaf of the parameters.
@@ -29,12 +24,15 @@ class Weight(NamedTuple):
     Attributes:
         path: The names from the root down to the leaf.
         holder: The name of the class that holds it. In Equinox, that is its layer.
+        num_window_axes: Those of an Equinox convolution, or None.
         shape: It is empty for a leaf that is no array.
+        bias_shape: None if it has no bias, or if a wrapper has masked that.
         is_in_adapter: Whether it is one of the two halves of a LoRA adapter.
     """
 
     path: Names
     holder: str
+    num_window_axes: int | None
     leaf: jax.Array
     shape: Shape
     bias_shape: Shape | None
@@ -71,18 +69,15 @@ def split_name(name: str) -> Names:
 
 
 def find_weights(params: optax.Params) -> list[Weight]:
-    """Returns the leaves in order, and notes their biases in `_last_bias_shapes`."""
+    """Returns the leaves in order."""
     entries = list(_entries(unbox(params)))
-    by_lower_path = {_lower(path): node for path, _, node in entries}
+    by_lower_path: dict[Names | None, object] = {
+        _lower(path): node for path, _, node in entries
+    }
 
-    def bias_shape(path: Names, shape: Shape) -> Shape | None:
-        bias_path = _bias_path(_lower(path))
-        if bias_path not in by_lower_path:
-            return None
-        bias = by_lower_path[bias_path]
-        if not _is_masked(bias):
-            _last_bias_shapes[path, shape] = _shape(bias)
-        return _last_bias_shapes.get((path, shape))
+    def bias_shape(path: Names) -> Shape | None:
+        bias = by_lower_path.get(_bias_path(_lower(path)))
+        return None if _is_masked(bias) else _shape(bias)
 
     def is_in_adapter(path: Names) -> bool:
         """A lone b is a bias, but beside an a it is an adapter's second half."""
@@ -93,10 +88,11 @@ def find_weights(params: optax.Params) -> list[Weight]:
     return [
         Weight(
             path,
-            holder,
+            type(holder).__name__,
+            getattr(holder, "num_spatial_dims", None),
             leaf,
             _shape(leaf),
-            bias_shape(path, _shape(leaf)),
+            bias_shape(path),
             is_in_adapter(path),
         )
         for path, holder, leaf in entries
@@ -104,9 +100,14 @@ def find_weights(params: optax.Params) -> list[Weight]:
     ]
 
 
+def all_paths(params: optax.Params) -> list[Names]:
+    """Returns the paths of the leaves, and of those that a wrapper has masked."""
+    return [path for path, _, _ in _entries(unbox(params))]
+
+
 def _entries(
-    node: chex.ArrayTree, path: Names = (), holder: str = ""
-) -> Iterator[tuple[Names, str, jax.Array]]:
+    node: chex.ArrayTree, path: Names = (), holder: object = None
+) -> Iterator[tuple[Names, object, jax.Array]]:
     """Yields each leaf and each masked place, with its path and its holder."""
     if _is_masked(node):
         yield path, holder, node
@@ -116,7 +117,7 @@ def _entries(
     for keys, child in children:
         if keys:
             names = split_name(keystr(keys, simple=True))
-            yield from _entries(child, (*path, *names), type(node).__name__)
+            yield from _entries(child, (*path, *names), node)
         else:  # The node is a leaf itself.
             yield path, holder, child
 
