@@ -123,3 +123,26 @@ def _is_nnx_box(node: object) -> bool:
 
 def _is_box(node: object) -> bool:
     return _is_linen_box(node) or _is_nnx_box(node)
+
+
+def refuse_unsplit_nnx_models(params: chex.ArrayTree) -> None:
+    """Refuses a Flax NNX model that is more than a tree of separate parameters."""
+    nnx = sys.modules.get("flax.nnx")
+    if nnx is None:
+        return  # Whoever has a model has imported Flax.
+    nodes = jax.tree.leaves(params, lambda node: isinstance(node, nnx.Module))
+    models = [node for node in nodes if isinstance(node, nnx.Module)]
+    variables = jax.tree.leaves(models, lambda node: isinstance(node, nnx.Variable))
+    other_kinds = {type(v).__name__ for v in variables if not isinstance(v, nnx.Param)}
+    distinct_variables = {id(variable) for variable in variables}
+    if other_kinds:
+        cause = f"state that is not a parameter ({', '.join(sorted(other_kinds))})"
+    elif len(distinct_variables) < len(variables):
+        cause = "shared layers, which would be trained apart"
+    else:
+        return
+    raise TypeError(
+        f"params must not hold an NNX model with {cause}. Pass the parameters from "
+        "nnx.split(model, nnx.Param, ...), and call nnx.merge in the loss. Pass state "
+        "that changes in training, such as batch statistics, as model_state"
+    )

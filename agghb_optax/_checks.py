@@ -12,11 +12,14 @@ import warnings
 from collections.abc import Mapping
 from types import FrameType
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
+from agghb_optax._boxes import refuse_unsplit_nnx_models
+from agghb_optax._dtypes import is_inexact
 from agghb_optax._types import Array, Scalar, ScalarOrSchedule, Schedule, Vector
 
 _ONE_RATE_HINT = (
@@ -66,6 +69,29 @@ def check_args(args: tuple[object, ...]) -> tuple[object, ...]:
         raise TypeError(f"args must be a tuple such as (data,), got a {type(args)}")
     check_leaves("args", args, "Close over it in the loss instead")
     return tuple(args)
+
+
+def check_params(params: chex.ArrayTree) -> chex.ArrayTree:
+    """Refuses a start from which a run would look fine and be wrong."""
+    refuse_unsplit_nnx_models(params)
+    check_leaves(
+        "params",
+        params,
+        "For an Equinox model, write params, static = eqx.partition(model, "
+        "eqx.is_array), and call eqx.combine(params, static) in the loss",
+    )
+    if not any(is_inexact(leaf) for leaf in jax.tree.leaves(params)):
+        raise TypeError(
+            "params must hold a floating-point array, as nothing else has a gradient: "
+            "write 1.0 for 1, or convert with jnp.asarray(x, float)"
+        )
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if type(leaf) is int:
+            raise TypeError(
+                f"params{keystr(path)} is a Python int, which has no gradient. Write "
+                f"{leaf}.0 to fit it, or np.int32({leaf}) to keep it fixed"
+            )
+    return params
 
 
 def check_leaves(name: str, tree: object, advice: str) -> None:

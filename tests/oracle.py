@@ -1,7 +1,6 @@
 """Helpers that the tests share. The NumPy loops are in benchmarks/reference.py."""
 
 import contextlib
-import functools
 import re
 from unittest import mock
 
@@ -10,8 +9,7 @@ import numpy as np
 import optax
 import pytest
 
-from agghb_optax._trajectory import loop
-from agghb_optax._trajectory import programs as program_module
+from agghb_optax._trajectory import driver
 from benchmarks.reference import NumpyAggHB, NumpyAggSoap
 
 COLLECTIVE = re.compile("all-reduce|all-gather|all-to-all|collective-|reduce-scatter")
@@ -91,19 +89,16 @@ def descend(optimizer, params, steps=5, grad=lambda p: p):
 @contextlib.contextmanager
 def programs(visit=lambda function, shapes: None):
     """Collects and visits the function and the arguments' shapes of each piece."""
-    found, prepare = {}, program_module.Programs.piece
+    found, compiled = [], driver.compiled
 
-    def note(self, piece, carry, inputs):
-        advance = functools.partial(loop.advance, self._plan, piece)
-        found[piece] = (
-            advance,
-            jax.eval_shape(lambda: (carry, self._functions, inputs)),
-        )
-        visit(*found[piece])
-        return prepare(self, piece, carry, inputs)
+    def note(name, function, args, **options):
+        if name == "agghb_loop":
+            found.append((function, jax.eval_shape(lambda: args)))
+            visit(*found[-1])
+        return compiled(name, function, args, **options)
 
-    with mock.patch.object(program_module.Programs, "piece", note):
-        yield found.values()
+    with mock.patch.object(driver, "compiled", note):
+        yield found
 
 
 _LISTENING = []

@@ -38,7 +38,7 @@ def test_a_wrong_optimizer_is_named_and_later_parts_still_run(report, monkeypatc
 @pytest.mark.usefixtures("lenient")
 def test_runs_and_sweeps_are_right_on_several_devices(report):
     status, text = report(part=correctness.trajectories)
-    assert (status, text.count("| right")) == (0, 8)
+    assert (status, text.count("| right")) == (0, 9)
 
 
 def test_a_check_that_is_cut_short_keeps_its_figures(report, tmp_path):

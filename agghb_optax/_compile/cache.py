@@ -26,7 +26,7 @@ from agghb_optax._compile import jaxprs
 Result = TypeVar("Result")
 
 _MAX_PROGRAMS = 64
-_PROGRAMS_OF_ONE_CALL = 5  # At most: the start, three kinds of piece, and the end.
+_PROGRAMS_OF_ONE_CALL = 6  # At most: the start, three kinds of piece, two for the end.
 
 # The *inner arrays* are those that a jit inside the user's function closes over. Older
 # JAX writes them into the text. JAX 0.12 keeps a reference to each large one, and the

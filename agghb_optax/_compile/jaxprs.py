@@ -31,16 +31,12 @@ class Trace(NamedTuple):
         function: Computes the same, and runs none of the original's Python code. It is
             a pytree, whose leaves are the arrays that the original closed over.
         has_effects: Whether it does more than return a result, such as printing.
-        work: How many numbers its operations read.
-        has_hidden_work: Whether a ``while`` loop or a callback may do more than that.
         named_meshes: The meshes that its operations name.
     """
 
     function: Partial
     result_types: Types
     has_effects: bool
-    work: int
-    has_hidden_work: bool
     named_meshes: list[Mesh]
 
 
@@ -62,8 +58,6 @@ def trace(function: Callable[..., Any], *args: Types) -> Trace:
         function=Partial(replay, list(closed_jaxpr.consts)),
         result_types=result_types,
         has_effects=bool(jaxpr.effects),
-        work=_work(jaxpr),
-        has_hidden_work=has_callback(jaxpr) or "while" in _operation_names(jaxpr),
         named_meshes=[x for x in meshes if isinstance(x, Mesh) and not x.empty],
     )
 
@@ -74,10 +68,7 @@ def _trace_with_jit(function: Callable[..., Any], *args: Types) -> Trace:
     closed_jaxpr, result_types = _make_jaxpr(jitted, *args)
     # The leaves only tell the caller whether the function closes over a tracer.
     replay = Partial(lambda unused, *args: jitted(*args), list(closed_jaxpr.consts))
-    has_effects = bool(closed_jaxpr.effects)
-    return Trace(
-        replay, result_types, has_effects, work=0, has_hidden_work=True, named_meshes=[]
-    )
+    return Trace(replay, result_types, bool(closed_jaxpr.effects), named_meshes=[])
 
 
 def types_of(function: Callable[..., Any], *args: object) -> Types:
@@ -111,7 +102,6 @@ def are_readable() -> bool:
         named_devices(jaxpr)
         inner_arrays(jaxpr)
         has_callback(jaxpr)
-        _work(jaxpr)
         throwaway_cache = functools.cache(int)
         clear_with_jax(throwaway_cache)
     except (AttributeError, DeprecationWarning, ImportError, TypeError):
@@ -150,7 +140,9 @@ def _needed_part(jaxpr: Jaxpr) -> tuple[Jaxpr, list[bool]]:
 
 def has_callback(jaxpr: Jaxpr) -> bool:
     """Whether an operation calls a Python function while the program runs."""
-    return any("callback" in name for name in _operation_names(jaxpr))
+    all_jaxprs = [jaxpr, *filter(_is_jaxpr, _all_settings(jaxpr))]
+    operations = (x for each in all_jaxprs for x in _unwrap(each).eqns)
+    return any("callback" in x.primitive.name for x in operations)
 
 
 def clear_with_jax(cached_function: Callable[..., object]) -> None:
@@ -158,23 +150,6 @@ def clear_with_jax(cached_function: Callable[..., object]) -> None:
     from jax.extend.backend import register_backend_cache
 
     register_backend_cache(cached_function, "agghb_optax")
-
-
-def _operation_names(jaxpr: Jaxpr) -> set[str]:
-    all_jaxprs = [jaxpr, *filter(_is_jaxpr, _all_settings(jaxpr))]
-    return {x.primitive.name for each in all_jaxprs for x in _unwrap(each).eqns}
-
-
-def _work(jaxpr: Jaxpr) -> int:
-    total = 0
-    for operation in _unwrap(jaxpr).eqns:
-        inner_jaxprs = list(filter(_is_jaxpr, jax.tree.leaves(operation.params)))
-        if inner_jaxprs:
-            repeats = operation.params.get("length") or 1  # A scan has one.
-            total += repeats * sum(map(_work, inner_jaxprs))
-        else:
-            total += sum(getattr(x.aval, "size", 0) for x in operation.invars)
-    return total
 
 
 def _all_settings(jaxpr: Jaxpr) -> list[object]:

@@ -118,7 +118,7 @@ def descend(
             num_gradients=old.num_gradients, has_cleared=jnp.array(True)
         )
         stacks = [jnp.where(clears, 0, stack) for stack in old.memory.stacks]
-        taken, memory, _ = rule.advance(
+        taken, memory = rule.advance(
             old.memory._replace(stacks=stacks), scaled, was_valid
         )
         here = problem.evaluate(taken.params, gauge.centring)

@@ -24,7 +24,7 @@ from agghb_optax._minimize import implicit
 from agghb_optax._minimize.problem import Problem, trace_problem
 from agghb_optax._minimize.solution import Solution, Status
 from agghb_optax._minimize.solve import Limits, solve
-from agghb_optax._transform.proximal import check_prox
+from agghb_optax._transform.operators import check_prox
 from agghb_optax._transform.trees.trainable import Arrays
 from agghb_optax._types import Prox, Scalar
 

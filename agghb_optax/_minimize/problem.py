@@ -15,12 +15,11 @@ from agghb_optax._compile import Types, trace, types_of
 from agghb_optax._dtypes import cast, real_working_dtype
 from agghb_optax._minimize.arrays import all_finite, filled
 from agghb_optax._minimize.centring import Centring
-from agghb_optax._transform import proximal
+from agghb_optax._transform import operators
 from agghb_optax._transform.trees.trainable import Arrays
 from agghb_optax._types import Prox
 from agghb_optax.prox._leafwise import Leafwise
 
-_TINY_STEP = 1e-20  # A prox of the user's may divide by its step size, so 0 won't do.
 _STATIC = {"static": True}
 
 
@@ -82,7 +81,7 @@ class Problem:
 
     def project(self, x: Arrays) -> Arrays:
         """Moves ``x`` into the constraint, by a step that feels no penalty."""
-        step_size = _TINY_STEP if self.prox_may_be_inexact else 0
+        step_size = operators.TINY_STEP if self.prox_may_be_inexact else 0
         return self.prox(x, self.tie([filled(leaf, step_size) for leaf in x]))
 
     def call_each_function(self, x: Arrays) -> object:
@@ -137,7 +136,7 @@ def trace_problem(
         times_hessian=_trace_products(traced_gradient, x, args_types),
         **_trace_prox(prox, structure, x),
         has_prox=prox is not None,
-        prox_may_be_inexact=proximal.may_be_inexact(prox),
+        prox_may_be_inexact=operators.may_be_inexact(prox),
     )
     return problem, jax.tree.structure(traced_loss.result_types[1])
 
@@ -202,7 +201,7 @@ def _trace_prox(prox: Prox | None, structure: Any, x: Types) -> dict[str, Any]: 
         is_ready_made = isinstance(prox, Leafwise)
         step_size = structure.unflatten(step_sizes) if is_ready_made else step_sizes[0]
         given = structure.unflatten(x)
-        returned = proximal.call_checked(prox, given, step_size)
+        returned = operators.call_checked(prox, given, step_size)
         return jax.tree.leaves(
             jax.tree.map_with_path(_check_prox_result, given, returned)
         )
@@ -215,7 +214,7 @@ def _trace_prox(prox: Prox | None, structure: Any, x: Types) -> dict[str, Any]: 
     def penalty(x: Arrays) -> jax.Array | None:
         if prox is None:
             return jnp.zeros((), real_working_dtype(*x))
-        return proximal.penalty_of(prox, structure.unflatten(x))
+        return operators.penalty_of(prox, structure.unflatten(x))
 
     traced_tie = trace(tie, types_of(lambda x: [filled(leaf, 1) for leaf in x], x))
     traced_penalty = trace(penalty, x)

@@ -1,15 +1,13 @@
-"""Whole runs and sweeps. Start with run.py.
+"""Whole runs and sweeps. A call goes through four files on its way to the scan:
 
-1. `run` and `sweep` check their arguments with arguments.py, and sort them into the
-   records of plan.py. Then both call `launch`, which does the rest.
+1. run.py checks the arguments, and sorts them into the records of plan.py.
 2. tracing.py traces the one step of step.py.
-3. devices.py puts the arrays on their devices.
-4. pieces.py cuts the run, and driver.py takes the pieces in turn, with the data from
-   batches.py. programs.py compiles each piece from the functions of loop.py.
-5. stopping.py says whether the run has stopped or diverged. result.py has the result.
-   Both ask states.py what the optimizer's state adds to the loss.
+3. driver.py cuts the run into pieces, and takes them from Python. A call under ``jit``,
+   ``vmap`` or ``grad`` skips this file.
+4. loop.py has the ``lax.scan`` of a piece.
 
-Under ``jit``, ``vmap`` or ``grad``, loop.py does step 4 in one program.
+sweep.py adds an axis over the runs. batches.py reads the data, and devices.py places
+it.
 """
 
 from agghb_optax._trajectory.result import RunState, Snapshot, Trajectory

@@ -11,19 +11,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from agghb_optax._trajectory.devices import wait_on_cpus
-from agghb_optax._trajectory.plan import Inputs, Plan
+from agghb_optax._trajectory.devices import unshard_first_axis, wait_on_cpus
+from agghb_optax._trajectory.plan import SHARED, Inputs, PerRunMask, Plan
 from agghb_optax._types import Array
-
-# The most data that one piece gets, unless a single batch is larger.
-_MAX_PIECE_BYTES = 2**24
 
 # The CPU backend takes a NumPy array without a copy if it starts at a multiple of this.
 _ALIGNMENT = 64
 
 
+def split_batches(
+    batches: chex.ArrayTree | Iterator[chex.ArrayTree],
+) -> tuple[chex.ArrayTree, Iterator[chex.ArrayTree] | None]:
+    """Returns the batches as arrays and as an iterator. At least one is None."""
+    if isinstance(batches, Iterator):
+        return None, batches
+    if callable(batches) and jax.tree.all(jax.tree.map(callable, batches)):
+        raise TypeError(f"batches must not be a function, got {batches!r}: call it")
+    return batches, None
+
+
+def check_rows(
+    rows: chex.ArrayTree, num_steps: int, mask: PerRunMask = SHARED
+) -> chex.ArrayTree:
+    """Returns the batches that were given as arrays, if they last for the whole run."""
+    if rows is None:
+        return None
+    num_rows = max(1, num_steps)  # A run of no steps still makes a record.
+    if _is_list_of_batches(rows, num_rows):
+        raise TypeError(
+            "batches must not be a list of batches: pass iter(batches). If each entry "
+            "does have a row for each step, pass a tuple"
+        )
+    leaves = jax.tree.leaves_with_path(rows)
+    masks = jax.tree.leaves(jax.tree.broadcast(mask, rows))
+    for (path, array), is_per_run in zip(leaves, masks, strict=True):
+        name = f"batches{keystr(path)}"
+        if not isinstance(array, jax.Array | np.ndarray):
+            raise TypeError(
+                f"batches must be an iterator or a pytree of arrays, but {name} is a "
+                f"{type(array).__name__}. {_advice_for_rows(name, array)}"
+            )
+        shape = array.shape[1:] if is_per_run else array.shape
+        if not shape or shape[0] < num_rows:
+            raise ValueError(
+                f"batches must have a row for each of the {num_rows} steps, but for a "
+                f"run {name} has the shape {shape}. Lower num_steps, or repeat the "
+                "rows. For a list of batches, pass iter(batches). For data that every "
+                "step reads whole, use args"
+            )
+    return jax.tree.map(unshard_first_axis, rows)
+
+
+def _advice_for_rows(name: str, leaf: object) -> str:
+    if isinstance(leaf, Mapping):
+        return f"Pass dict({name}) in its place"
+    if hasattr(leaf, "__array__"):  # Such as a tensor of PyTorch.
+        return f"Pass np.asarray({name}) in its place"
+    return "To draw a batch from it for each step, pass iter(batches)"
+
+
+def _is_list_of_batches(rows: chex.ArrayTree, num_steps: int) -> bool:
+    """Whether this list has like entries for all steps, and is no pair like [x, y]."""
+    if not isinstance(rows, list) or len(rows) < max(3, num_steps):
+        return False
+    return jax.tree.map(np.shape, rows[0]) == jax.tree.map(np.shape, rows[1])
+
+
 def at_row(plan: Plan, inputs: Inputs, row: jax.Array) -> Inputs:
-    """Returns the inputs with the batch in this row, in place of all rows."""
+    """Returns the inputs with only the batch in this row, or in the last before it."""
 
     def index(rows: jax.Array, axis: int) -> jax.Array:
         return jax.lax.dynamic_index_in_dim(
@@ -33,7 +88,7 @@ def at_row(plan: Plan, inputs: Inputs, row: jax.Array) -> Inputs:
     return inputs._replace(batches=_map_rows(plan, index, inputs.batches))
 
 
-def take_rows(plan: Plan, inputs: Inputs, first: jax.Array, count: int) -> Inputs:
+def take_rows(plan: Plan, inputs: Inputs, first: jax.Array | int, count: int) -> Inputs:
     """Returns the inputs with only these rows, so no program depends on their total."""
     if inputs.batches is None:
         return inputs
@@ -53,13 +108,6 @@ def _slice(
         )
         for x, axis in zip(arrays, axes, strict=True)
     ]
-
-
-def max_piece_steps(plan: Plan, rows: chex.ArrayTree) -> int:
-    """Returns how many of these batches one piece may get."""
-    sizes = _map_rows(plan, lambda x, axis: x.nbytes // x.shape[axis], rows)
-    batch_bytes = sum(jax.tree.leaves(sizes))
-    return max(1, _MAX_PIECE_BYTES // max(1, batch_bytes))
 
 
 def _map_rows(
@@ -86,7 +134,7 @@ class Stream:
                 "num_steps must be at least 1 if batches is an iterator, because the "
                 "only record would have no batch"
             )
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
         self._iterator = iterator
         self._num_steps = num_steps
         self._num_read = 0
@@ -99,21 +147,19 @@ class Stream:
         self._leaves_by_step = {0: first}
         self._num_read = 1
 
-    def read_until(self, end: int) -> int:
-        """Reads the batches of all steps before ``end``. Returns how far it got."""
-        while self._num_read < end and self.error is None:
+    def read_through(self, step: int) -> int:
+        """Reads the batches up to this step's. Returns the run's possible length."""
+        while self._num_read < min(step + 1, self._num_steps) and self.error is None:
             try:
                 self._leaves_by_step[self._num_read] = self._next_leaves()
-            except Exception as error:
-                self.error = error
-            else:
                 self._num_read += 1
-        return min(end, self._num_read)
+            except BaseException as error:  # Even after Ctrl-C, the others are used.
+                self.error = error
+        return self._num_steps if self.error is None else self._num_read
 
     def rows(self, first: int, count: int) -> chex.ArrayTree:
-        """Returns batches that were read, stacked, and forgets those long past."""
-        # A run that ends at this step makes its last record on the batch before it.
-        for step in [step for step in self._leaves_by_step if step < first - 1]:
+        """Returns batches that were read, stacked, and forgets the earlier ones."""
+        for step in [step for step in self._leaves_by_step if step < first]:
             del self._leaves_by_step[step]
         batches = [self._leaves_by_step[step] for step in range(first, first + count)]
         columns = zip(*batches, strict=True)

@@ -3,14 +3,19 @@
 Between two pieces Python can do what a compiled program cannot: take Ctrl-C, read an
 iterator, and call ``progress`` and ``callback``. A sweep's groups take each piece in
 turn, so that an iterator is read only once.
+
+One rule cuts a run: take the long piece wherever it fits, and otherwise a single step.
+The long piece does not depend on the run's length, so a longer run compiles nothing.
+Nor does it depend on a clock, so all processes cut alike.
 """
 
 import contextlib
+import dataclasses
 import functools
+import math
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from types import FrameType
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,43 +23,55 @@ import jax.numpy as jnp
 import numpy as np
 
 from agghb_optax._checks import is_traced, warn
-from agghb_optax._trajectory import batches, devices, loop, pieces
-from agghb_optax._trajectory.batches import Stream
-from agghb_optax._trajectory.pieces import RECORD_ONLY, Piece
+from agghb_optax._compile import compiled
+from agghb_optax._trajectory import batches, devices, loop
+from agghb_optax._trajectory.loop import Carry, Piece
 from agghb_optax._trajectory.plan import (
     CallbackFn,
     Inputs,
     Plan,
     ProgressFn,
     TrainState,
-    with_new_containers,
+    Tree,
 )
-from agghb_optax._trajectory.programs import Log, Programs, append, copy, last_record
 from agghb_optax._trajectory.result import Snapshot, Trajectory
 from agghb_optax._trajectory.step import Record
-from agghb_optax._trajectory.stopping import StopState
-from agghb_optax._trajectory.tracing import Traced
+from agghb_optax._trajectory.tracing import StepFunctions
+
+_SINGLE_STEP = Piece(1, makes_record=False)
+_RECORD = Piece(0, makes_record=True)
+
+# The limits of a piece. They keep Ctrl-C and ``progress`` from waiting long.
+_MAX_STEPS = 100
+_MAX_NUMBERS = 2**29  # Its steps, times the size of all arrays that a step has.
+_MAX_BATCH_BYTES = 2**24
 
 
-class _Group(NamedTuple):
+def _long_piece(record_every: int, max_steps: int, has_callback: bool) -> Piece:
+    """Returns whole intervals between records, or else an equal part of one."""
+    if record_every > max_steps:
+        num_parts = math.ceil(record_every / max_steps)
+        return Piece(record_every // num_parts, makes_record=False)
+    repeats = 1 if has_callback else max_steps // record_every
+    return Piece(record_every, makes_record=True, repeats=repeats)
+
+
+class _Log(NamedTuple):
+    """Room for all of a group's records, and the number that are in it."""
+
+    records: Record
+    length: jax.Array
+
+
+@dataclasses.dataclass
+class _Group:
     """A single run, or a group of a sweep's runs, on its way."""
 
-    carry: loop.Carry
+    given: TrainState
     inputs: Inputs
-    log: Log | None = None
-    has_stopped: bool = False
-
-    def results(self) -> tuple[TrainState, Record, jax.Array | None]:
-        assert self.log is not None  # The first piece makes a record.
-        return self.carry.train_state, self.log.records, self.carry.stop_step
-
-
-class _Position(NamedTuple):
-    """How far the call has come. It is replaced whole, so an error finds it intact."""
-
-    groups: list[_Group]
-    step: int
-    last_recorded_step: int | None
+    carry: Carry
+    log: _Log
+    is_running: bool = True
 
 
 class Driver:
@@ -63,282 +80,331 @@ class Driver:
     def __init__(
         self,
         plan: Plan,
-        traced: Traced,
+        functions: StepFunctions,
+        home: devices.Home,
         given: TrainState,
         inputs: Inputs,
-        stream: Stream | None,
-        progress: ProgressFn | None,
-        callback: CallbackFn | None,
+        stream: batches.Stream | None,
     ) -> None:
         self._plan = plan
+        self._home = home
+        self._functions = home.share(functions, "an array that a function closes over")
         self._stream = stream
-        self._progress = progress
-        self._callback = callback
         self._start_step = int(inputs.start_step)
-        self._queued_steps = 0
-        self._reported_steps = 0
+        self._programs: dict[Hashable, Callable[..., Any]] = {}
+        self._zero, self._one = jax.device_put([np.int32(0), np.int32(1)])
+
+        self._step = self._recorded_step = self._queued_steps = 0
+        self._last_step = plan.num_steps  # An iterator may end sooner.
         self._is_stopped_by_callback = False
-        self._ctrl_c = _CtrlC()
         self._result: Trajectory | None = None
+        self._groups = [
+            self._start(*x) for x in devices.place(plan, home, given, inputs)
+        ]
+        self._max_steps = self._longest_piece(self._groups[0])
 
-        self._home = devices.find_home(
-            plan, (given, inputs, traced.init, traced.functions), traced.named_meshes
-        )
-        self._programs = Programs(plan, traced, self._home)
-        placed = devices.place(plan, self._home, given, inputs)
-        groups = [self._start_group(*arrays) for arrays in placed]
-        self._position = _Position(groups, step=0, last_recorded_step=None)
-
-        max_rows = batches.max_piece_steps(plan, groups[0].inputs.batches)
-        self._max_steps = min(traced.costs.max_steps(plan.record_every), max_rows)
-        self._pattern = pieces.choose_pattern(
-            plan.record_every, self._max_steps, traced.costs, callback is not None
-        )
-
-    def _start_group(self, given: TrainState, inputs: Inputs) -> _Group:
-        carry = self._programs.start(given, inputs)
-        devices.wait_on_cpus(carry.steps_done)
-        return _Group(carry, inputs)
-
-    def run(self) -> Trajectory:
+    def run(
+        self, progress: ProgressFn | None, callback: CallbackFn | None
+    ) -> Trajectory:
+        long = _long_piece(self._plan.record_every, self._max_steps, bool(callback))
+        reported = 0
         try:
-            with self._ctrl_c:
-                self._take_all_pieces()
-                with self._ctrl_c.held():  # This takes over the log's memory.
-                    self._result = self._trajectory(self._plan.num_steps)
+            self._after_record(callback)
+            for piece in self._pieces(long):
+                self._take(piece)
+                reported = self._report(progress, reported)
+                if piece.makes_record:
+                    self._after_record(callback)
+            self._report(progress, reported)
+            if self._stream is not None and self._stream.error is not None:
+                raise self._stream.error
+            return self._finish(self._plan.num_steps)
         except BaseException as error:
             # If a program itself has failed, no steps are left to hand over.
             with contextlib.suppress(Exception):
                 self._hand_over_steps(error)
             raise
-        return self._result
 
-    def _take_all_pieces(self) -> None:
-        for piece in self._pieces():
-            self._take(piece)
-            if all(group.has_stopped for group in self._position.groups):
-                return  # Ignore any error from a batch that was only read ahead.
-        self._take(RECORD_ONLY, is_last=True)
-        if self._stream is not None and self._stream.error is not None:
-            raise self._stream.error
-
-    def _pieces(self) -> Iterator[Piece]:
-        """Yields the run's pieces, for as long as an iterator has batches for them."""
-        record_every, pattern = self._plan.record_every, self._pattern
-        for piece in pieces.cut(self._plan.num_steps, record_every, pattern):
-            step = self._position.step
-            end = step + piece.num_batches
-            reached = end if self._stream is None else self._stream.read_until(end)
-            if reached == end:
-                yield piece
-                continue
-            # The iterator has ended inside this piece, so smaller ones take its place.
-            if piece == pattern.several:
-                yield from pieces.cut(reached - step, record_every, pattern)
+    def _pieces(self, long: Piece) -> Iterator[Piece]:
+        """Yields the next piece, for as long as the run goes on."""
+        every = self._plan.record_every
+        while self._step < self._last_step and any(x.is_running for x in self._groups):
+            since_record = self._step % every
+            if long.makes_record:
+                is_in_place = since_record == 0
             else:
-                yield from [pattern.single] * (reached - step)
-            return
+                is_in_place = since_record + long.num_steps <= every
+            if is_in_place and self._has_room(long):
+                yield long
+            elif self._has_room(_SINGLE_STEP):
+                yield _SINGLE_STEP
+            is_due = self._step % every == 0 or self._step == self._last_step
+            if is_due and self._recorded_step < self._step:
+                yield _RECORD
 
-    def _take(self, piece: Piece, is_last: bool = False) -> None:
-        """Takes a piece, and then tells the user of it."""
-        step = self._position.step
-        is_record_due = is_last or step % self._plan.record_every == 0
-        keeps_records = piece.makes_records and is_record_due
-        if keeps_records and self._callback is not None:
-            # The piece overwrites the train state that its record describes.
-            recorded_state = copy(self._position.groups[0].carry.train_state)
-            self._advance(piece, keeps_records, is_last)
-            self._call_back(step, recorded_state)
-        else:
-            self._advance(piece, keeps_records, is_last)
-        if keeps_records and self._position.groups[0].carry.stop is not None:
-            self._note_stopped_groups()
-        self._report_progress()
+    def _has_room(self, piece: Piece) -> bool:
+        """Reads an iterator as far as the piece needs. Says if the run is that long."""
+        end = self._step + piece.num_steps
+        if self._stream is not None and end <= self._last_step:
+            self._last_step = self._stream.read_through(end)
+        return end <= self._last_step
 
-    def _advance(self, piece: Piece, keeps_records: bool, is_last: bool) -> None:
-        """Hands the device this piece, for each group that is still running."""
-        groups, step, last_recorded_step = self._position
-        all_inputs = self._inputs_with_rows(piece.num_batches, is_last)
-        program = self._programs.piece(piece, groups[0].carry, all_inputs[0])
+    # The programs
 
-        def advance_group(group: _Group, inputs: Inputs) -> _Group:
-            if group.has_stopped:
-                return group
-            carry, records = program(group.carry, inputs)
-            devices.wait_on_cpus(carry.steps_done)
-            if records is None or not keeps_records:
-                return _Group(carry, group.inputs, group.log)
-            return _Group(carry, group.inputs, append(self._plan, group.log, records))
+    def _call(
+        self,
+        name: str,
+        function: Callable[..., Tree],
+        *args: object,
+        key: Hashable = None,
+    ) -> Tree:
+        """Calls a function of loop.py, compiled. A piece overwrites its carry."""
+        if (name, key) not in self._programs:
+            donates = name == "agghb_loop"
+            program = compiled(name, function, args, donates_first=donates)
+            self._programs[name, key] = program
+        return self._programs[name, key](*args)
 
-        if keeps_records:
-            last_recorded_step = step + (piece.repeats - 1) * self._plan.record_every
-        # All else comes before the wait, so that the device is idle only briefly.
-        self._make_room_in_queue(piece.num_steps)
-        with self._ctrl_c.held():  # The old carries go before the new ones are stored.
-            groups = list(map(advance_group, groups, all_inputs))
-            self._position = _Position(
-                groups, step + piece.num_steps, last_recorded_step
+    def _start(self, given: TrainState, inputs: Inputs) -> _Group:
+        plan = self._plan
+        is_sharded = plan.mesh is None and self._home.num_devices > 1
+        start = functools.partial(_start_sharded if is_sharded else loop.start, plan)
+        first_inputs = batches.take_rows(plan, inputs, self._zero, count=1)
+        carry, record = self._call(
+            "agghb_start", start, self._functions, given, first_inputs
+        )
+        devices.wait_on_cpus(carry.step)
+        if carry.stop is not None and _read(_any_is_false, carry.stop.can_converge):
+            raise ValueError(
+                "tolerance cannot tell when this optimizer has converged. It may move "
+                "the parameters with no gradient, as a weight decay does: add that "
+                "penalty to the loss. Or a wrapper such as optax.MultiSteps hides a "
+                "prox. To stop by a rule of your own, use a callback"
             )
+        log = _new_log(record, plan.num_records, plan.record_axis)
+        return _Group(given, inputs, carry, log)
 
-    def _inputs_with_rows(self, count: int, is_last: bool) -> list[Inputs]:
-        """Returns each group's inputs, with the batches of only the next steps."""
-        groups, step, _ = self._position
-        # No step follows the last record, so it has the last step's batch again.
-        first = max(0, step - 1) if is_last else step
+    def _longest_piece(self, group: _Group) -> int:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return 1  # A debugger then sees no step after a stop.
+        arrays = jax.tree.leaves(
+            (group.carry, group.inputs.args, self._functions.evaluate)
+        )
+        numbers = sum(math.prod(np.shape(x)) for x in arrays)
+        batch_bytes = sum(x.nbytes for x in jax.tree.leaves(group.carry.batch))
+        limits = (_MAX_NUMBERS // numbers, _MAX_BATCH_BYTES // max(1, batch_bytes))
+        return max(1, min(_MAX_STEPS, *limits))
+
+    def _take(self, piece: Piece) -> None:
+        """Hands the device this piece, for each group that is still running."""
+        advance = functools.partial(loop.advance, self._plan, piece)
+        groups = [group for group in self._groups if group.is_running]
+        with _holding_ctrl_c():  # The old carries go before the new ones are stored.
+            all_inputs, first_row = self._next_batches(piece, groups)
+            # Ctrl-C would have to wait for a device that is more than a piece behind.
+            if self._queued_steps + piece.num_steps > self._max_steps:
+                self._wait_for_device()
+            for group, inputs in zip(groups, all_inputs, strict=True):
+                # An iterator may shard one batch unlike another.
+                key = (piece, *(x.sharding for x in jax.tree.leaves(inputs.batches)))
+                args = (group.carry, self._functions, inputs, first_row)
+                group.carry, records = self._call("agghb_loop", advance, *args, key=key)
+                devices.wait_on_cpus(group.carry.step)
+                if piece.makes_record:
+                    group.log = _append(group.log, records, self._plan.record_axis)
+            self._queued_steps += piece.num_steps
+            self._step += piece.num_steps
+            if piece.makes_record:
+                self._recorded_step = self._step
+
+    def _next_batches(
+        self, piece: Piece, groups: list[_Group]
+    ) -> tuple[list[Inputs], jax.Array]:
+        """Returns each group's inputs with this piece's batches, and the first's row.
+
+        The run's last piece has one new batch fewer, so its rows start one earlier.
+        """
+        count = piece.num_steps
+        if count == 0 or groups[0].inputs.batches is None:
+            return [x.inputs._replace(batches=None) for x in groups], self._zero
+        is_last = self._step + count == self._last_step
+        first = self._step + (not is_last)
         if self._stream is not None:
             rows = self._home.share(self._stream.rows(first, count), "a batch")
-            return [group.inputs._replace(batches=rows) for group in groups]
-
-        def take_rows(group: _Group) -> Inputs:
-            # The carry has this number on the device already, which saves a transfer.
-            row = jax.device_put(np.int32(first)) if is_last else group.carry.steps_done
-            return batches.take_rows(self._plan, group.inputs, row, count)
-
-        return list(map(take_rows, groups))
-
-    def _make_room_in_queue(self, num_steps: int) -> None:
-        """Waits if the device is a long piece behind, as Ctrl-C would wait too."""
-        if self._queued_steps + num_steps > self._max_steps:
-            self._wait_for_device()
-        self._queued_steps += num_steps
+            all_inputs = [group.inputs._replace(batches=rows) for group in groups]
+        else:
+            row = jax.device_put(np.int32(first))
+            all_inputs = [
+                batches.take_rows(self._plan, x.inputs, row, count) for x in groups
+            ]
+        return all_inputs, self._one if is_last else self._zero
 
     def _wait_for_device(self) -> None:
-        groups = self._position.groups
-        jax.block_until_ready([group.carry.steps_done for group in groups])
+        jax.block_until_ready([group.carry.step for group in self._groups])
         self._queued_steps = 0
 
-    def _call_back(self, step: int, train_state: TrainState) -> None:
-        """Shows the callback the latest record, which is of this train state."""
-        assert self._callback is not None
-        after = self._position
-        (group,) = after.groups
-        record = last_record(group.log)
-        shown = with_new_containers(train_state)
-        snapshot = Snapshot(
-            step=self._start_step + step,
-            params=shown.params,
-            state=shown.state,
-            loss=record.loss,
-            grad_norm=record.grad_norm,
-            records=record.extra,
-        )
+    # Between the pieces
 
-        # Rewind to the record, so that a stop or an error ends the run there.
-        rewound = group._replace(carry=group.carry._replace(train_state=train_state))
-        self._position = _Position([rewound], step, step)
-        answer = jax.device_get(self._callback(snapshot))
+    def _after_record(self, callback: CallbackFn | None) -> None:
+        """Shows the callback the latest record, and notes which groups have stopped."""
+        for group in self._groups:
+            if group.is_running and group.carry.stop is not None:
+                group.is_running = _read(_any, group.carry.stop.is_running) is not False
+        if callback is None:
+            return
+        (group,) = self._groups
+        train_state, record = _snapshot(group.carry.train_state, group.log)
+        step = self._start_step + self._step
+        snapshot = Snapshot(step, train_state.params, train_state.state, *record)
+        answer = jax.device_get(callback(snapshot))
         if answer and np.asarray(answer).dtype != bool:
             warn(f"callback returned {answer!r}, which ends the run like True")
         if answer:
+            group.is_running = False
             self._is_stopped_by_callback = True
-            self._position = _Position([rewound._replace(has_stopped=True)], step, step)
-        else:
-            self._position = after  # Undo the rewinding.
 
-    def _note_stopped_groups(self) -> None:
-        """Waits for the device, and marks the groups that the tolerance has ended."""
-
-        def has_stopped(group: _Group) -> bool:
-            if group.has_stopped:
-                return True
-            # Under jax.disable_jit, a tracer that the loss closes over has gone unseen.
-            # The stop is then traced too, and has no value to read.
-            if is_traced(group.carry.stop):
-                return False
-            return not jax.device_get(_any_is_running(group.carry.stop))
-
-        groups = [x._replace(has_stopped=has_stopped(x)) for x in self._position.groups]
-        self._position = self._position._replace(groups=groups)
-
-    def _report_progress(self) -> None:
-        """Calls ``progress`` if it is due. A group that has stopped counts as done."""
-        if self._progress is None:
-            return
-        groups, step, _ = self._position
+    def _report(self, progress: ProgressFn | None, reported: int) -> int:
+        """Calls ``progress`` if it is due, and returns the count that it last got."""
+        if progress is None:
+            return reported
         num_steps = self._plan.num_steps
-        total = len(groups) * num_steps
-        done = sum(num_steps if group.has_stopped else step for group in groups)
-        if loop.is_report_due(total, self._reported_steps, done):
-            self._wait_for_device()
-            self._reported_steps = done
-            self._progress(done, total)
+        total = len(self._groups) * num_steps
+        done = sum(self._step if x.is_running else num_steps for x in self._groups)
+        if not loop.is_report_due(total, reported, done):
+            return reported
+        self._wait_for_device()
+        progress(done, total)
+        return done
 
-    def _hand_over_steps(self, error: BaseException) -> None:
-        """Gives the error the result of a shorter run, which ends where this one is."""
-        _, step, last_recorded_step = self._position
-        if last_recorded_step is None:
-            return
-        is_the_iterators = self._stream is not None and error is self._stream.error
-        if self._home.has_several_processes and not is_the_iterators:
-            return  # The others may have no error, and would not join in.
-        if self._result is None:
-            if last_recorded_step != step:
-                self._advance(RECORD_ONLY, keeps_records=True, is_last=True)
-            self._result = self._trajectory(step)
-        attributes = vars(error)  # This also works if its class is a frozen dataclass.
-        attributes["trajectory"] = self._result
-        attributes.setdefault("__notes__", []).append(
-            f"The {step} steps before this error were taken. Their result is the "
-            "error's attribute `trajectory`"
+    # The result
+
+    def _finish(self, num_steps: int) -> Trajectory:
+        """Returns the result of a run of so many steps. It overwrites the log."""
+        if self._recorded_step < self._step:
+            self._take(_RECORD)
+        plan = dataclasses.replace(self._plan, num_steps=num_steps)
+        inputs = self._groups[0].inputs
+        finish = functools.partial(
+            loop.finish, plan, has_minibatches=inputs.has_minibatches
         )
+        with _holding_ctrl_c():
+            parts = [(group.log.records, self._end(group)) for group in self._groups]
+            log, end = jax.tree.map(self._join, *parts)
+            if plan.num_records < self._plan.num_records:
+                log = _trim(log, plan.num_records, plan.record_axis)
+            if self._is_stopped_by_callback:
+                end = end._replace(stop_step=jax.device_put(np.int32(self._step)))
+            args = (log, end, inputs.start_step)
+            program = compiled("agghb_finish", finish, args, donates_first=True)
+            self._result = loop.trajectory(end, *program(*args))
+        return self._result
 
-    def _trajectory(self, num_steps: int) -> Trajectory:
-        groups, step, _ = self._position
-        results = [group.results() for group in groups]
-        train_state, log, stop_step = jax.tree.map(self._join, *results)
-        if self._is_stopped_by_callback:
-            stop_step = jax.device_put(np.int32(step))
-        inputs = groups[0].inputs
-        return self._programs.finish(num_steps, inputs, train_state, log, stop_step)
+    def _end(self, group: _Group) -> loop.End:
+        args = (group.carry, self._functions, group.given, group.inputs)
+        if self._functions.retreat is None:
+            return loop.end(*args)  # It computes nothing.
+        return self._call("agghb_end", loop.end, *args)
 
     def _join(self, *parts: jax.Array) -> jax.Array:
         """Joins the groups' parts of one array along the run axis."""
         joined = parts[0] if len(parts) == 1 else _concatenate(parts)
         return devices.wait_on_cpus(self._plan.drop_repeats(joined))
 
+    def _hand_over_steps(self, error: BaseException) -> None:
+        """Gives the error the result of a shorter run, which ends where this one is."""
+        is_the_iterators = self._stream is not None and error is self._stream.error
+        if self._home.has_several_processes and not is_the_iterators:
+            return  # The others may have no error, and would not join in.
+        attributes = vars(error)  # This also works if its class is a frozen dataclass.
+        attributes["trajectory"] = self._result or self._finish(self._step)
+        attributes.setdefault("__notes__", []).append(
+            f"The {self._step} steps before this error were taken. Their result is the "
+            "error's attribute `trajectory`"
+        )
 
-# Without jit, hundreds of parts would take dozens of programs.
+
+def _start_sharded(
+    plan: Plan, functions: StepFunctions, given: TrainState, inputs: Inputs
+) -> tuple[Carry, Record]:
+    """Like `loop.start`, but the carry is sharded as the compiler wants it for a step.
+
+    Otherwise a new state would be replicated, the first piece would shard it, and the
+    second would need another program. The loop here takes no step. The compiler reads
+    it to choose the shardings, and then deletes it.
+    """
+
+    def step(carry: Carry) -> Carry:
+        return loop.advance(plan, _SINGLE_STEP, carry, functions, inputs, carry.step)[0]
+
+    carry, record = loop.start(plan, functions, given, inputs)
+    return jax.lax.while_loop(lambda carry: carry.step < 0, step, carry), record
+
+
+@contextlib.contextmanager
+def _holding_ctrl_c() -> Iterator[None]:
+    """Postpones Ctrl-C until the block has ended. A second one comes at once."""
+    handler: Any = signal.getsignal(signal.SIGINT)
+    # Python raises nothing in another thread, or if the signal is ignored.
+    if threading.current_thread() is not threading.main_thread() or not callable(
+        handler
+    ):
+        yield
+        return
+    held = []
+
+    def hold(*arguments: object) -> None:
+        held.append(arguments)
+        signal.signal(signal.SIGINT, handler)
+
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        handler(*held[0])
+
+
+# Small programs. Without jit, each would be several, or transfer a number.
+
+_any = jax.jit(jnp.any)
+_any_is_false = jax.jit(lambda flags: ~flags.all())
 _concatenate = jax.jit(jnp.concatenate)
 
 
+def _read(reduce: Callable[[jax.Array], jax.Array], flags: jax.Array) -> bool | None:
+    """Under ``jax.disable_jit``, a tracer that the loss closes over has gone unseen."""
+    return None if is_traced(flags) else bool(jax.device_get(reduce(flags)))
+
+
+@functools.partial(jax.jit, static_argnames=("capacity", "axis"))
+def _new_log(first: Record, capacity: int, axis: int) -> _Log:
+    def room(x: jax.Array) -> jax.Array:
+        # Unlike zeros, copies of the first record have its mesh and its sharding.
+        return jnp.moveaxis(jnp.broadcast_to(x[0], (capacity, *x.shape[1:])), 0, axis)
+
+    return _Log(jax.tree.map(room, first), length=jnp.int32(1))
+
+
+@functools.partial(jax.jit, static_argnames="axis", donate_argnames="log")
+def _append(log: _Log, records: Record, axis: int) -> _Log:
+    def write(logged: jax.Array, new: jax.Array) -> jax.Array:
+        new = jnp.moveaxis(new, 0, axis)
+        return jax.lax.dynamic_update_slice_in_dim(
+            logged, new, log.length, axis, allow_negative_indices=False
+        )
+
+    written = jax.tree.map(write, log.records, records)
+    return _Log(written, log.length + len(records.loss))
+
+
+@functools.partial(jax.jit, static_argnames=("count", "axis"))
+def _trim(records: Record, count: int, axis: int) -> Record:
+    return jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, count, axis=axis), records)
+
+
 @jax.jit
-def _any_is_running(stop: StopState) -> jax.Array:
-    return stop.is_running.any()
-
-
-class _CtrlC:
-    """Stands in for the handler of Ctrl-C, which can then be held back for a moment."""
-
-    def __init__(self) -> None:
-        self._handler: Any = signal.getsignal(signal.SIGINT)
-        self._is_holding = False
-        self._postponed: Callable[[], object] | None = None
-        # Python raises nothing in another thread, or if the signal is ignored.
-        is_main_thread = threading.current_thread() is threading.main_thread()
-        self._is_needed = is_main_thread and callable(self._handler)
-
-    def __enter__(self) -> None:
-        if self._is_needed:
-            signal.signal(signal.SIGINT, self._handle)
-
-    def __exit__(self, *_: object) -> None:
-        # A callback may have set its own handler, which then stays.
-        if signal.getsignal(signal.SIGINT) == self._handle:
-            signal.signal(signal.SIGINT, self._handler)
-
-    def _handle(self, number: int, frame: FrameType | None) -> None:
-        if self._is_holding and self._postponed is None:  # A second one is not held.
-            self._postponed = functools.partial(self._handler, number, frame)
-        else:
-            self._handler(number, frame)
-
-    @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        self._is_holding = True
-        try:
-            yield
-        finally:
-            self._is_holding = False
-            postponed, self._postponed = self._postponed, None
-        if postponed is not None:
-            postponed()
+def _snapshot(train_state: TrainState, log: _Log) -> tuple[TrainState, Record]:
+    """Returns a copy that no piece overwrites, and the latest record."""
+    record = jax.tree.map(lambda x: x[log.length - 1], log.records)
+    return jax.tree.map(jnp.copy, train_state), record

@@ -1,69 +1,99 @@
 """The loop of a run, as pure functions::
 
-    carry = start(...)
+    carry, first_record = start(...)
     for piece in pieces:
         carry, records = advance(piece, carry, ...)
-    ending = finish(all records, carry, ...)
+    result = finish(all records, carry, ...)
 
 In a plain call, driver.py is that ``for``. Under ``jit``, ``vmap`` or ``grad`` there is
-no Python to return to, so `scan_whole_call` makes it a scan too. In a sweep, each array
-of the carry has a first axis over the runs of one group, but for the step's number.
+no Python to return to, so `scan_whole_call` takes its place.
+
+A step updates the parameters, and then evaluates the loss at the new ones. So a record
+needs no gradient of its own, and a piece ends on the very state that it has recorded.
+In a sweep, each array has a first axis over the runs of a group, unless they share it.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from agghb_optax._trajectory import batches, devices, pieces, stopping
-from agghb_optax._trajectory.devices import Home
-from agghb_optax._trajectory.pieces import Action, Costs, Piece
-from agghb_optax._trajectory.plan import Inputs, Plan, ProgressFn, TrainState
-from agghb_optax._trajectory.result import Trajectory
-from agghb_optax._trajectory.step import Record
-from agghb_optax._trajectory.stopping import EndState, StopState
-from agghb_optax._trajectory.tracing import StepFunctions, Traced
+from agghb_optax._dtypes import cast, working_dtype
+from agghb_optax._trajectory import batches, devices
+from agghb_optax._trajectory.plan import Inputs, Plan, ProgressFn, TrainState, Tree
+from agghb_optax._trajectory.result import Trajectory, has_diverged, shows_divergence
+from agghb_optax._trajectory.step import Evaluation, Record
+from agghb_optax._trajectory.tracing import StepFunctions
 from agghb_optax._types import Scalar
 
 _MAX_REPORTS = 100  # The most calls of ``progress``.
+_MANY_STEPS = 10  # Beside these, one more forward pass costs about 3%.
 
-# Called in each step with that step's number. It reports progress from inside a scan.
-_OnStep: TypeAlias = Callable[[jax.Array], None]
 _Count = TypeVar("_Count", int, jax.Array)
 
 
-class Carry(NamedTuple):
-    """A run between two steps. ``stop`` is None unless it has a tolerance."""
+class Piece(NamedTuple):
+    """Some steps and then perhaps a record, all done ``repeats`` times."""
 
-    train_state: TrainState
-    steps_done: jax.Array
-    stop: StopState | None
+    steps: int
+    makes_record: bool
+    repeats: int = 1
 
     @property
-    def stop_step(self) -> jax.Array | None:
-        return None if self.stop is None else self.stop.step
+    def num_steps(self) -> int:
+        return self.steps * self.repeats
+
+
+class Stop(NamedTuple):
+    """How a run with a tolerance stands. It no longer changes once the run has stopped.
+
+    Attributes:
+        can_converge: Whether ``grad_norm`` covers all that the optimizer minimises.
+        step, record: The latest record and its step.
+    """
+
+    is_running: jax.Array
+    can_converge: jax.Array
+    first_loss: jax.Array
+    step: jax.Array
+    record: Record
+
+
+class Carry(NamedTuple):
+    """A run after ``step`` steps, with the loss evaluated there on this ``batch``."""
+
+    train_state: TrainState
+    evaluation: Evaluation
+    batch: chex.ArrayTree
+    step: jax.Array
+    stop: Stop | None
 
 
 def start(
-    plan: Plan,
-    init: Callable[..., TrainState],
-    functions: StepFunctions,
-    given: TrainState,
-    inputs: Inputs,
-) -> Carry:
-    """Returns the carry before the first step."""
-    zero = jnp.int32(0)
-    train_state = init(given, batches.at_row(plan, inputs, zero))
-    stop = None
-    if inputs.tolerance is not None:
-        loss = 0.0 if functions.blank_record is None else functions.blank_record().loss
-        stop = stopping.initial_stop_state(loss)
+    plan: Plan, functions: StepFunctions, given: TrainState, inputs: Inputs
+) -> tuple[Carry, Record]:
+    """Returns the carry before the first step, and a log with its record."""
+    step = jnp.int32(0)
+    inputs = batches.at_row(plan, inputs, step)
+    train_state = functions.init(given, inputs)
+    evaluation = functions.evaluate(train_state, inputs, step)
+    record = functions.record(train_state, evaluation, inputs)
+    carry = Carry(train_state, evaluation, inputs.batches, step, stop=None)
+    if functions.can_converge is not None:
+        # Inside shard_map, full_like also copies over which devices the loss varies.
+        is_running = jnp.full_like(record.loss, True, bool)
+        can_converge = is_running & functions.can_converge(
+            train_state, evaluation, inputs
+        )
+        stop = Stop(is_running, can_converge, record.loss, step, record)
+        carry = carry._replace(stop=_judge(stop, record, carry, inputs))
     # Each piece overwrites the carry, so that must not hold the caller's arrays.
-    return Carry(jax.tree.map(jnp.copy, train_state), zero, stop)
+    return jax.tree.map(jnp.copy, carry), jax.tree.map(lambda x: x[None], record)
 
 
 def advance(
@@ -72,29 +102,48 @@ def advance(
     carry: Carry,
     functions: StepFunctions,
     inputs: Inputs,
-    first_row: jax.Array | int = 0,
-    on_step: _OnStep | None = None,
+    first_row: jax.Array,
+    on_step: Callable[[jax.Array], None] | None = None,
 ) -> tuple[Carry, Record | None]:
     """Takes a piece. Returns its records too, if it makes any, along a first axis.
 
-    The piece's batches are the rows of ``inputs.batches`` from ``first_row`` on.
+    Its new batches are those of ``inputs`` from ``first_row`` on. No step follows the
+    last record, so that one has the last row again.
     """
-    first_step = carry.steps_done
+    first_step = carry.step
 
-    def act(action: Action, carry: Carry) -> tuple[Carry, Record | None]:
-        if on_step is not None and action is not Action.RECORD:
-            on_step(carry.steps_done)
-        row = first_row + (carry.steps_done - first_step)
-        return _act(action, carry, functions, batches.at_row(plan, inputs, row))
+    def take_step(carry: Carry) -> tuple[Carry, None]:
+        if on_step is not None:
+            on_step(carry.step)
+        current = inputs._replace(batches=carry.batch)
+        following = batches.at_row(plan, inputs, first_row + (carry.step - first_step))
 
-    def take_once(carry: Carry) -> tuple[Carry, Record | None]:
-        carry, record = act(piece.first, carry)
-        if piece.more_updates > 0:
-            update = functools.partial(act, Action.UPDATE)
-            carry, _ = _repeat(update, piece.more_updates, carry)
-        return carry, record
+        def compute() -> tuple[TrainState, Evaluation]:
+            new = functions.update(
+                carry.train_state, carry.evaluation, current, carry.step
+            )
+            if plan.is_sweep:
+                new = _where_running(carry.stop, new, carry.train_state)
+            return new, functions.evaluate(new, following, carry.step + 1)
 
-    return _repeat(take_once, piece.repeats, carry)
+        old = (carry.train_state, carry.evaluation)
+        new = _if_any_is_running(carry.stop, compute, old)
+        return Carry(*new, following.batches, carry.step + 1, carry.stop), None
+
+    def take_interval(carry: Carry) -> tuple[Carry, Record | None]:
+        if piece.steps > 0:
+            carry, _ = _repeat(take_step, piece.steps, carry)
+        current = inputs._replace(batches=carry.batch)
+        if piece.steps >= _MANY_STEPS and functions.may_repeat_loss:
+            # With this one forward pass, the steps need compute no value and no aux.
+            again = functions.evaluate(carry.train_state, current, carry.step)
+            evaluation = carry.evaluation._replace(value=again.value, aux=again.aux)
+            carry = carry._replace(evaluation=evaluation)
+        return (
+            _record(carry, functions, current) if piece.makes_record else (carry, None)
+        )
+
+    return _repeat(take_interval, piece.repeats, carry)
 
 
 def _repeat(
@@ -106,104 +155,130 @@ def _repeat(
     return carry, jax.tree.map(lambda x: x[None], record)
 
 
-def _act(
-    action: Action, carry: Carry, functions: StepFunctions, inputs: Inputs
-) -> tuple[Carry, Record | None]:
-    """Evaluates the loss, and then records, updates, or does both."""
-    train_state, number, stop = carry
-    makes_record = action is not Action.UPDATE
-    next_number = number if action is Action.RECORD else number + 1
+def _record(
+    carry: Carry, functions: StepFunctions, inputs: Inputs
+) -> tuple[Carry, Record]:
+    record = functools.partial(
+        functions.record, carry.train_state, carry.evaluation, inputs
+    )
+    old = carry.stop
+    if old is None:
+        return carry, record()
 
-    def work() -> tuple[Carry, Record | None]:
-        params, _, model_state = train_state
-        evaluation = functions.evaluate(params, model_state, inputs, number)
-        record = None
-        new_stop = stop
-        if makes_record:
-            record = functions.record(train_state, evaluation, inputs)
-            if stop is not None:
-                new_stop = stopping.check_record(
-                    stop, number, record, train_state, inputs
-                )
-        if action is Action.RECORD:
-            return Carry(train_state, next_number, new_stop), record
-        update = functools.partial(
-            functions.update, train_state, evaluation, inputs, number
-        )
-        new_train_state = _update_if_running(new_stop, update, train_state)
-        return Carry(new_train_state, next_number, new_stop), record
+    def compute() -> Stop:
+        return _where_running(old, _judge(old, record(), carry, inputs), old)
 
-    if stop is None or functions.blank_record is None:
-        return work()
-    blank_record = functions.blank_record
-
-    def skip() -> tuple[Carry, Record | None]:
-        record = blank_record() if makes_record else None
-        return Carry(train_state, next_number, stop), record
-
-    return jax.lax.cond(stop.is_running.any(), work, skip)
+    stop = _if_any_is_running(old, compute, old)
+    return carry._replace(stop=stop), stop.record
 
 
-def _update_if_running(
-    stop: StopState | None, update: Callable[[], TrainState], old: TrainState
-) -> TrainState:
+# Stopping at a tolerance. A run without one has no conditional, as a GPU would wait.
+
+
+def _judge(stop: Stop, record: Record, carry: Carry, inputs: Inputs) -> Stop:
+    """Stops a run at this record if it has converged or diverged."""
+    assert inputs.tolerance is not None  # Only a run with one has a Stop.
+    tolerance = cast(inputs.tolerance, working_dtype(record.grad_norm))
+    is_small = jnp.isfinite(record.loss) & (record.grad_norm <= tolerance)
+    diverges = shows_divergence(
+        stop.first_loss, record.loss, record.grad_norm, carry.train_state.opt_state
+    )
+    return stop._replace(
+        is_running=~((is_small & stop.can_converge) | diverges),
+        step=jnp.full_like(record.loss, 0, jnp.int32) + carry.step,
+        record=record,
+    )
+
+
+def _if_any_is_running(
+    stop: Stop | None, compute: Callable[[], Tree], old: Tree
+) -> Tree:
     if stop is None:
-        return update()
-    if stop.is_running.ndim == 0:
-        return jax.lax.cond(stop.is_running, update, lambda: old)
-
-    def choose_for_each_run(new: jax.Array, old: jax.Array) -> jax.Array:
-        is_running = jnp.expand_dims(stop.is_running, range(1, new.ndim))
-        return jnp.where(is_running, new, old)
-
-    return jax.tree.map(choose_for_each_run, update(), old)
+        return compute()
+    return jax.lax.cond(stop.is_running.any(), compute, lambda: old)
 
 
-class Ending(NamedTuple):
-    """A finished run's whole log, its records' steps, and whether it has diverged."""
+def _where_running(stop: Stop | None, new: Tree, old: Tree) -> Tree:
+    """Keeps the old arrays of each run that has stopped."""
+    if stop is None:
+        return new
 
-    log: Record
-    steps: jax.Array
-    diverged: jax.Array
+    def choose(new: jax.Array, old: jax.Array) -> jax.Array:
+        other_axes = range(stop.is_running.ndim, new.ndim)
+        return jnp.where(jnp.expand_dims(stop.is_running, other_axes), new, old)
 
-    def trajectory(self, train_state: TrainState) -> Trajectory:
-        return Trajectory(
-            params=train_state.params,
-            state=train_state.state,
-            steps=self.steps,
-            loss=self.log.loss,
-            grad_norm=self.log.grad_norm,
-            diverged=self.diverged,
-            records=self.log.extra,
+    return jax.tree.map(choose, new, old)
+
+
+# The end
+
+
+class End(NamedTuple):
+    """Where a run has ended.
+
+    Attributes:
+        stop_step: The step at which it may have stopped early, or None.
+        last_record: One that takes the place of the log's last, or None.
+    """
+
+    train_state: TrainState
+    stop_step: jax.Array | None
+    last_record: Record | None
+
+
+def end(
+    carry: Carry, functions: StepFunctions, given: TrainState, inputs: Inputs
+) -> End:
+    """Returns the carry's train state, unless that is a bad trial of `auto_agghb`."""
+    train_state, evaluation, _, step, stop = carry
+    stop_step = None if stop is None else stop.step
+    if functions.retreat is None:
+        return End(train_state, stop_step, last_record=None)
+    better = functions.retreat(given, train_state, evaluation, inputs, step)
+    record = functions.record(better, functions.evaluate(better, inputs, step), inputs)
+    if stop is not None:
+        better, record = _where_running(
+            stop, (better, record), (train_state, stop.record)
         )
+    return End(better, stop_step, record)
 
 
 def finish(
-    plan: Plan,
-    has_minibatches: bool,
-    log: Record,
-    end: EndState,
-    start_step: Scalar,
-    stop_step: jax.Array | None,
-) -> Ending:
-    """Fills the log after ``stop_step``, and decides whether each run has diverged."""
+    plan: Plan, log: Record, end: End, start_step: Scalar, has_minibatches: bool
+) -> tuple[Record, jax.Array, jax.Array]:
+    """Returns the whole log, its steps, and whether each run has diverged."""
     regular_steps = (
         jnp.arange(plan.num_records - 1, dtype=jnp.int32) * plan.record_every
     )
     steps = jnp.append(regular_steps, np.int32(plan.num_steps))
 
-    def finish_one(
-        log: Record, end: EndState, stop_step: jax.Array | None
-    ) -> tuple[Record, jax.Array]:
-        if stop_step is not None:
-            log = stopping.repeat_last_record(log, steps, stop_step)
-        return log, stopping.has_diverged(log, end, has_minibatches)
+    def finish_one(log: Record, end: End) -> tuple[Record, jax.Array]:
+        if end.stop_step is not None or end.last_record is not None:
+            is_past = steps >= (steps[-1] if end.stop_step is None else end.stop_step)
+            last = end.last_record or jax.tree.map(lambda x: x[is_past.argmax()], log)
+            log = jax.tree.map(functools.partial(_fill, is_past), log, last)
+        return log, has_diverged(
+            log.loss, log.grad_norm, *end.train_state, has_minibatches
+        )
 
-    finish_all = jax.vmap(finish_one) if plan.is_sweep else finish_one
-    log, diverged = finish_all(log, end, stop_step)
-    if stop_step is not None and not plan.is_sweep:  # A sweep's runs share their steps.
-        steps = jnp.minimum(steps, stop_step)
-    return Ending(log, steps + start_step, diverged)
+    log, diverged = (jax.vmap(finish_one) if plan.is_sweep else finish_one)(log, end)
+    if end.stop_step is not None and not plan.is_sweep:  # Those runs share their steps.
+        steps = jnp.minimum(steps, end.stop_step)
+    return log, steps + start_step, diverged
+
+
+def _fill(is_replaced: jax.Array, values: jax.Array, last: jax.Array) -> jax.Array:
+    is_replaced = jnp.expand_dims(is_replaced, range(1, values.ndim))
+    return jnp.where(is_replaced, last[None], values)
+
+
+def trajectory(
+    end: End, log: Record, steps: jax.Array, diverged: jax.Array
+) -> Trajectory:
+    params, state = end.train_state.params, end.train_state.state
+    return Trajectory(
+        params, state, steps, log.loss, log.grad_norm, diverged, log.extra
+    )
 
 
 def is_report_due(total: int, done_before: _Count, done: _Count) -> bool | jax.Array:
@@ -220,7 +295,7 @@ def is_report_due(total: int, done_before: _Count, done: _Count) -> bool | jax.A
 
 def scan_whole_call(
     plan: Plan,
-    traced: Traced,
+    functions: StepFunctions,
     given: TrainState,
     inputs: Inputs,
     progress: ProgressFn | None,
@@ -228,75 +303,66 @@ def scan_whole_call(
     """Does a whole run or sweep in one program."""
     if plan.groups is not None:  # Each run's arrays get an axis over the groups.
         given, inputs = devices.select_runs(plan, plan.groups, given, inputs)
-    home = Home(None) if plan.mesh is None else Home.of_sweep(plan.mesh)
+    home = devices.Home(None) if plan.mesh is None else devices.Home.of_sweep(plan.mesh)
     spread = functools.partial(home.spread, run_axis=1)
     given, inputs = devices.map_arrays(plan, given, inputs, spread, home.share)
     # JAX caches the structure of a jit's arguments, which would keep the traces alive.
-    arrays, structure = jax.tree.flatten(home.share((traced.init, traced.functions)))
+    arrays, structure = jax.tree.flatten(home.share(functions))
 
     # Profiles and error messages show the program by this name.
     @jax.jit
     def agghb_loop(
         arrays: list[jax.Array], given: TrainState, inputs: Inputs
     ) -> Trajectory:
-        init, functions = jax.tree.unflatten(structure, arrays)
-
-        def scan_group(group: jax.Array) -> tuple[TrainState, Record, jax.Array | None]:
+        def scan_group(group: jax.Array) -> tuple[Record, End]:
             def pick(tree: object) -> object:
                 return jax.tree.map(lambda x: x[group], tree)
 
-            own_given, own_inputs = devices.map_arrays(plan, given, inputs, pick)
-            on_step = None
-            if progress is not None:
-                on_step = functools.partial(_report_from_scan, plan, progress, group)
-            carry = start(plan, init, functions, own_given, own_inputs)
-            carry, log = _scan_run(
-                plan, carry, functions, own_inputs, on_step, traced.costs
-            )
-            return carry.train_state, log, carry.stop_step
+            on_step = progress and functools.partial(_report, plan, progress, group)
+            own = devices.map_arrays(plan, given, inputs, pick)
+            return _scan_run(plan, jax.tree.unflatten(structure, arrays), *own, on_step)
 
         if plan.num_groups == 1:
-            train_state, log, stop_step = scan_group(jnp.int32(0))
+            results = scan_group(jnp.int32(0))
         else:
             by_group = jax.lax.map(
                 scan_group, np.arange(plan.num_groups, dtype="int32")
             )
-            train_state, log, stop_step = jax.tree.map(
-                lambda x: jax.lax.collapse(x, 0, 2), by_group
-            )
-        train_state, log, stop_step = plan.drop_repeats((train_state, log, stop_step))
-        end = EndState.of(train_state)
-        ending = finish(
-            plan, inputs.has_minibatches, log, end, inputs.start_step, stop_step
-        )
-        return ending.trajectory(train_state)
+            results = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), by_group)
+        log, ended = plan.drop_repeats(results)
+        finished = finish(plan, log, ended, inputs.start_step, inputs.has_minibatches)
+        return trajectory(ended, *finished)
 
     return agghb_loop(arrays, given, inputs)
 
 
 def _scan_run(
     plan: Plan,
-    carry: Carry,
     functions: StepFunctions,
+    given: TrainState,
     inputs: Inputs,
-    on_step: _OnStep | None,
-    costs: Costs,
-) -> tuple[Carry, Record]:
-    """Takes all steps. Returns the log too."""
-    parts = []
-    for piece in pieces.cut_for_one_program(plan.num_steps, plan.record_every, costs):
-        # No step follows the last record, so it has the last step's batch again.
-        row = jnp.minimum(carry.steps_done, max(0, plan.num_steps - 1))
-        carry, records = advance(plan, piece, carry, functions, inputs, row, on_step)
-        parts.append(records)
+    on_step: Callable[[jax.Array], None] | None,
+) -> tuple[Record, End]:
+    """Takes the whole intervals between records, and then a shorter one."""
+    inputs = batches.take_rows(plan, inputs, 0, count=max(1, plan.num_steps))
+    carry, first_record = start(plan, functions, given, inputs)
+    parts: list[Record | None] = [first_record]
+    repeats, rest = divmod(plan.num_steps, plan.record_every)
+    for piece in (Piece(plan.record_every, True, repeats), Piece(rest, True)):
+        if piece.num_steps > 0:
+            row = carry.step + 1
+            carry, records = advance(
+                plan, piece, carry, functions, inputs, row, on_step
+            )
+            parts.append(records)
 
     def join(*arrays: jax.Array) -> jax.Array:
         return jnp.moveaxis(jnp.concatenate(arrays), 0, plan.record_axis)
 
-    return carry, jax.tree.map(join, *parts)
+    return jax.tree.map(join, *parts), end(carry, functions, given, inputs)
 
 
-def _report_from_scan(
+def _report(
     plan: Plan, progress: ProgressFn, group: jax.Array, step: jax.Array
 ) -> None:
     """Reports this step of this group by a callback to the host, if a report is due."""

@@ -1,4 +1,4 @@
-"""The arguments of a call, sorted into three kinds.
+"""The arguments of a call, checked and sorted into three kinds.
 
 The `Plan` is all that is no array. The `TrainState` has the arrays that a step changes,
 and the `Inputs` have those that it only reads.
@@ -10,10 +10,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
+from agghb_optax._checks import check_count, is_traced
 from agghb_optax._trajectory.result import RunState, Snapshot
 from agghb_optax._types import Scalar
 
@@ -35,6 +37,8 @@ SHARED = False
 PerRunMask: TypeAlias = Any
 
 Tree = TypeVar("Tree")
+
+_MAX_STEP = np.iinfo(np.int32).max - 1  # Steps are counted in int32.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -129,7 +133,6 @@ class Inputs(NamedTuple):
     Attributes:
         hyperparams: The argument of ``make_optimizer``. None in a single run.
         batches: Arrays with a row for each of some consecutive steps.
-        record_every: The plan's number as an array, so that no program depends on it.
     """
 
     hyperparams: chex.ArrayTree
@@ -137,7 +140,6 @@ class Inputs(NamedTuple):
     key: jax.Array | None
     batches: chex.ArrayTree
     start_step: Scalar
-    record_every: Scalar
     tolerance: Scalar | None
 
     @property
@@ -145,6 +147,34 @@ class Inputs(NamedTuple):
         return self.key is not None or self.batches is not None
 
 
-def with_new_containers(tree: Tree) -> Tree:
-    """Returns a tree that the user's function may edit in place, as Flax NNX does."""
-    return jax.tree.map(lambda leaf: leaf, tree)
+def make_plan(
+    loss: LossFn,
+    has_aux: bool,
+    make_optimizer: MakeOptimizer,
+    record: RecordFn | None,
+    num_steps: int,
+    record_every: int,
+) -> Plan:
+    """Returns the plan of a single run. A sweep adds to it."""
+    if not callable(loss):
+        raise TypeError(f"loss must be a function, got {loss!r}")
+    if not isinstance(has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, got {has_aux!r}")
+    num_steps = check_count("num_steps", num_steps, minimum=0)
+    if num_steps > _MAX_STEP:
+        raise ValueError(f"num_steps must be at most {_MAX_STEP}, got {num_steps}")
+    record_every = check_count("record_every", record_every, minimum=1)
+    record_every = min(record_every, _MAX_STEP)  # A longer one has the same records.
+    return Plan(loss, bool(has_aux), make_optimizer, record, num_steps, record_every)
+
+
+def check_start_step(start_step: Scalar, num_steps: int) -> Scalar:
+    if is_traced(start_step):
+        return jnp.asarray(start_step).astype(np.int32)
+    first_step = check_count("start_step", start_step, minimum=0)
+    if first_step + num_steps > _MAX_STEP + 1:
+        raise ValueError(
+            f"start_step + num_steps must be at most {_MAX_STEP + 1}, got "
+            f"{first_step + num_steps}"
+        )
+    return np.int32(first_step)

@@ -1,4 +1,4 @@
-"""The result of a run or a sweep."""
+"""The result of a run or a sweep, and when it counts as diverged."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,12 @@ import numpy as np
 import optax
 
 from agghb_optax._checks import is_traced
-from agghb_optax._dtypes import cast, working_dtype
-from agghb_optax._trajectory import states
+from agghb_optax._dtypes import cast, is_inexact, working_dtype
+from agghb_optax._transform.trials import takes_trials
+from agghb_optax._transform.wrapped import find_nodes, states_with_prox
 from agghb_optax._types import Array
+
+_BLOW_UP = 1e6  # A loss that grew this much has diverged, though it is still finite.
 
 
 class RunState(NamedTuple):
@@ -58,16 +61,14 @@ class Trajectory(NamedTuple):
             If a `run` stopped early, none is past that step.
         loss: The loss at those steps. With minibatches, it is that step's batch's. It
             leaves out the penalty of a prox, which is in the optimizer's state.
-        grad_norm: The gradient's Euclidean norm at those steps. With a prox, the last
-            step's subgradient of the penalty is added first, so it falls to zero.
+        grad_norm: The gradient's Euclidean norm at those steps. With a prox, it is that
+            of the whole objective's least subgradient, so it is zero at a solution and
+            huge outside the constraint.
         diverged: Whether a recorded loss or norm or a final parameter is not finite,
             the model state holds a NaN, or the loss ended more than
-            ``1e6 * max(1, abs(loss[0]))`` above its start. An optimizer such as
-            ``optax.apply_if_finite`` can skip a minibatch whose gradient is not finite,
-            and its record then does not count. No step follows the last record, so that
-            one is excused only under ``optax.apply_if_finite`` itself. With a prox, a
-            rise of the loss does not count. With `auto_agghb`, only the last record
-            counts.
+            ``1e6 * max(1, abs(loss[0]))`` above its start. A minibatch that the
+            optimizer skips does not count, as under ``optax.apply_if_finite``. Nor does
+            a step that `auto_agghb` undoes, or with a prox a rise of the loss.
         records: What ``record`` returned at those steps, stacked. With no ``record``,
             it is the loss's aux, or None.
     """
@@ -125,7 +126,7 @@ class Trajectory(NamedTuple):
 
     def _final_objective(self) -> jax.Array:
         objective = self.loss[:, -1]
-        for state in states.with_prox(self.state):
+        for state in states_with_prox(self.state):
             if state.penalty is None:
                 raise ValueError(
                     "best_index needs a score, since the loss leaves out the penalty "
@@ -145,3 +146,53 @@ class Trajectory(NamedTuple):
 RunState.__module__ = "agghb_optax._trajectory"
 Snapshot.__module__ = "agghb_optax._trajectory"
 Trajectory.__module__ = "agghb_optax._trajectory"
+
+
+def shows_divergence(
+    first_loss: jax.Array, loss: jax.Array, grad_norm: jax.Array, state: optax.OptState
+) -> jax.Array:
+    """Whether a run with exact gradients is lost at this record."""
+    if takes_trials(state):
+        return jnp.zeros_like(loss, bool)
+    is_finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
+    return ~is_finite | _has_blown_up(first_loss, loss, state)
+
+
+def has_diverged(
+    loss: jax.Array,
+    grad_norm: jax.Array,
+    params: optax.Params,
+    state: optax.OptState,
+    model_state: chex.ArrayTree,
+    has_minibatches: bool,
+) -> jax.Array:
+    """Returns `Trajectory.diverged` for one run, from its records and its end."""
+    is_finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
+    is_valid = is_finite[-1] if takes_trials(state) else is_finite.all()
+    if has_minibatches:
+        # A bad gradient that the optimizer did not skip shows in the parameters.
+        is_valid = (is_finite | ~jnp.isfinite(grad_norm)).all() & is_finite.any()
+        # No update follows the last record, so only a guard's state can excuse that.
+        # An infinity, or a second bad batch, looks like a run that has overflowed.
+        guards = find_nodes(state, optax.ApplyIfFiniteState)
+        is_excused = bool(guards) and guards[0].last_finite & jnp.isnan(grad_norm[-1])
+        is_valid &= is_finite[-1] | is_excused
+    for x in filter(is_inexact, jax.tree.leaves(params)):
+        is_valid &= jnp.isfinite(x).all()
+    for x in filter(is_inexact, jax.tree.leaves(model_state)):
+        is_valid &= ~jnp.isnan(x).any()  # A least loss so far may well be infinite.
+    # The argmax of booleans is the first that is True.
+    first_loss = loss[is_finite.argmax()]
+    last_loss = loss[::-1][is_finite[::-1].argmax()]
+    return ~is_valid | _has_blown_up(first_loss, last_loss, state)
+
+
+def _has_blown_up(
+    first_loss: jax.Array, loss: jax.Array, state: optax.OptState
+) -> jax.Array:
+    if states_with_prox(state):  # The loss is then only a part of the objective.
+        return jnp.zeros_like(loss, bool)
+    dtype = working_dtype(loss)  # 1e6 would overflow in float16.
+    first_loss = cast(first_loss, dtype)
+    rise = cast(loss, dtype) - first_loss
+    return rise > _BLOW_UP * jnp.maximum(1, abs(first_loss))

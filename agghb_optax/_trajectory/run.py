@@ -6,10 +6,16 @@ import chex
 import jax
 import optax
 
-from agghb_optax._checks import check_args, is_traced
+from agghb_optax._checks import (
+    check_args,
+    check_non_negative_or_traced,
+    check_params,
+    is_traced,
+)
 from agghb_optax._compile import is_inside_jit
-from agghb_optax._trajectory import arguments, loop, tracing
-from agghb_optax._trajectory.batches import Stream
+from agghb_optax._dtypes import dtype_of
+from agghb_optax._trajectory import devices, loop, tracing
+from agghb_optax._trajectory.batches import Stream, check_rows, split_batches
 from agghb_optax._trajectory.driver import Driver
 from agghb_optax._trajectory.plan import (
     CallbackFn,
@@ -19,6 +25,8 @@ from agghb_optax._trajectory.plan import (
     ProgressFn,
     RecordFn,
     TrainState,
+    check_start_step,
+    make_plan,
 )
 from agghb_optax._trajectory.result import Trajectory
 from agghb_optax._types import Scalar
@@ -45,11 +53,10 @@ def run(
 ) -> Trajectory:
     """Minimises ``loss`` for ``num_steps`` steps, in a compiled loop.
 
-    It evaluates one gradient a step, and at most one more for each record. Under
-    ``jit``, ``vmap`` or ``grad``, one program of ``lax.scan`` takes the whole run. Any
-    other call is *plain*. It returns to Python after each *piece* of at most 100 steps,
-    so Ctrl-C stops it. Memory grows with the number of records, and under ``grad`` with
-    the number of steps.
+    It evaluates one gradient a step. A call returns to Python every 100 steps at most,
+    so Ctrl-C stops it. Under ``jit``, ``vmap`` or ``grad``, one program takes the whole
+    run instead. Memory grows with the number of records, and under ``grad`` with the
+    number of steps.
 
     The loss gets and returns each part in brackets only if its argument is given::
 
@@ -58,13 +65,13 @@ def run(
         )
 
     Each call traces the functions at its start, and does not see what changes in them
-    later. A plain call reuses a loop that was compiled before, whatever the data,
-    ``num_steps`` and ``start_step``.
+    later. It reuses a loop that was compiled before, whatever the data, ``num_steps``
+    and ``start_step``.
 
     Args:
         loss: The function above. Its value is a real scalar.
         params: The starting point, any pytree of arrays. At least one must be
-            floating point. Integer leaves stay fixed.
+            floating point. Integer arrays stay fixed.
         optimizer: An Optax optimizer. It is also offered ``value``, ``grad`` and
             ``value_fn``, which line searches and Polyak steps need. Bind any further
             argument yourself. ``optax.lookahead`` is refused.
@@ -75,10 +82,9 @@ def run(
         batches: If given, each step calls ``loss`` with its own ``batch=``. This is a
             pytree of arrays whose row i is for this call's step i, or an iterator of
             pytrees. So ``start_step + jnp.arange(num_steps)`` tells a loss its step.
-            The last record uses the last batch again. An iterator needs a plain call.
-            It is read ahead a piece at a time, which is at most 100 batches and 16 MiB,
-            or one larger batch. A whole run takes exactly ``num_steps`` items from it.
-            A run that stops early discards what was read ahead.
+            The last record uses the last batch again. A whole run takes exactly
+            ``num_steps`` items from an iterator. A run that stops early has taken one
+            item more than steps, for its last record.
         has_aux: Whether ``loss`` returns ``(value, aux)``, as for ``jax.grad``. The
             aux is then recorded, or passed to ``record`` as ``aux=`` if there is one.
         model_state: A pytree that the loss advances once a step, such as batch
@@ -87,23 +93,25 @@ def run(
         record_every: The steps between two records. The first and the last step are
             always recorded.
         record: ``record(params, state, *args)``, any pytree, evaluated at each record.
-            Unless it has side effects, the last few steps may evaluate it in vain.
         state: An optimizer state to continue from, in place of ``optimizer.init``. A
             `RunState` also takes the place of ``model_state``.
         start_step: The number of the first step, for ``steps`` and for ``key``. To
             continue a run, pass its ``params``, ``state`` and ``steps[-1]``, and the
             same ``key``. Pass only the batches that are still to come.
         progress: ``progress(done, total)``, called on the host with a count of steps,
-            between pieces and up to 100 times. An exception from it ends the run. Under
+            up to 100 times. An exception from it ends the run. Under
             ``jit``, ``vmap`` or ``grad`` it is a ``jax.debug.callback``, which needs
             the CPU backend.
         tolerance: If given, the run stops at its first record whose ``grad_norm`` is
             at most this, or that has diverged. The result's ``params`` and ``state``
-            are that record's, and later records repeat it, in ``steps`` too. An
-            optimizer with a prox takes at least one step.
-        callback: In a plain call, ``callback(snapshot)`` is called on the host with a
-            `Snapshot` of each record. If it returns true, the run stops there, as under
-            ``tolerance``. Several processes must all return the same.
+            are that record's, and later records repeat it, in ``steps`` too. It is
+            refused with minibatches, and with an optimizer that moves the parameters
+            with no gradient, as a weight decay does. Under ``jit``, ``vmap`` or
+            ``grad``, such an optimizer takes all its steps. A constant decay before
+            `proximal_agghb` or `auto_agghb` counts as a part of the objective.
+        callback: ``callback(snapshot)``, called on the host with a `Snapshot` of each
+            record. If it returns true, the run stops there, as under ``tolerance``.
+            Under ``jit``, ``vmap`` or ``grad`` it is refused, as is an iterator.
 
     Returns:
         A `Trajectory`, with the last parameters and state, and the records.
@@ -129,23 +137,11 @@ def run(
     def make_optimizer(no_hyperparams: None) -> optax.GradientTransformation:
         return optimizer
 
-    plan = arguments.make_plan(
-        loss, has_aux, make_optimizer, record, num_steps, record_every
-    )
-    arguments.check_optional_function("progress", progress)
-    arguments.check_optional_function("callback", callback)
-    arguments.check_params(params)
-    rows, iterator = arguments.split_batches(batches)
-    inputs = arguments.make_inputs(
-        plan,
-        hyperparams=None,
-        args=check_args(args),
-        key=key,
-        batches=arguments.check_rows(rows, plan.num_steps),
-        start_step=start_step,
-        tolerance=tolerance,
-    )
-    given = TrainState.from_arguments(params, state, model_state)
+    plan = make_plan(loss, has_aux, make_optimizer, record, num_steps, record_every)
+    rows, iterator = split_batches(batches)
+    rows = check_rows(rows, plan.num_steps)
+    given = TrainState.from_arguments(check_params(params), state, model_state)
+    inputs = Inputs(None, check_args(args), key, rows, start_step, tolerance)
     return launch(plan, given, inputs, iterator, progress, callback)
 
 
@@ -158,6 +154,14 @@ def launch(
     callback: CallbackFn | None,
 ) -> Trajectory:
     """Traces the step, and then takes all steps, from Python or in one program."""
+    hooks = {"record": plan.record, "progress": progress, "callback": callback}
+    for name, hook in hooks.items():
+        if hook is not None and not callable(hook):
+            raise TypeError(f"{name} must be a function or None, got {hook!r}")
+    inputs = inputs._replace(
+        start_step=check_start_step(inputs.start_step, plan.num_steps),
+        tolerance=_check_tolerance(inputs, iterator, given.model_state),
+    )
     is_transformed = is_inside_jit() or is_traced((given, inputs))
     if is_transformed:  # This comes before the iterator is touched.
         _refuse_host_arguments(iterator, callback)
@@ -166,29 +170,47 @@ def launch(
         stream = Stream(iterator, plan.num_steps)
         inputs = inputs._replace(batches=stream.rows(first=0, count=1))
 
-    traced = tracing.trace(plan, given, inputs)
+    functions, named_meshes = tracing.trace(plan, given, inputs)
 
     # Each transfer from the host is explicit, as jax.transfer_guard demands. But a few
     # small values, such as a row's number, are put on the default device. JAX must be
     # free to copy them to wherever the run is.
     with jax.transfer_guard_device_to_device("allow"):
         # A tracer that the functions close over shows only in their trace.
-        if is_transformed or is_traced((traced.init, traced.functions)):
+        if is_transformed or is_traced(functions):
             _refuse_host_arguments(iterator, callback)
-            return loop.scan_whole_call(plan, traced, given, inputs, progress)
-        return Driver(plan, traced, given, inputs, stream, progress, callback).run()
+            return loop.scan_whole_call(plan, functions, given, inputs, progress)
+        home = devices.find_home(plan, (given, inputs, functions), named_meshes)
+        driver = Driver(plan, functions, home, given, inputs, stream)
+        return driver.run(progress, callback)
 
 
 def _refuse_host_arguments(iterator: object, callback: object) -> None:
     if iterator is not None:
         raise ValueError(
             "batches must not be an iterator under jit, vmap or grad, since only "
-            "Python can read one. Pass arrays with a row for each step, or make a "
-            "plain call, which compiles its loop by itself"
+            "Python can read one. Pass arrays with a row for each step, or call run "
+            "outside jit, as it compiles its loop by itself"
         )
     if callback is not None:
         raise ValueError(
             "callback must be None under jit, vmap or grad, since only Python can call "
-            "it. Use record to keep values and tolerance to stop, or make a plain "
-            "call, which compiles its loop by itself"
+            "it. Use record to keep values and tolerance to stop, or call run outside "
+            "jit, as it compiles its loop by itself"
         )
+
+
+def _check_tolerance(
+    inputs: Inputs, iterator: object, model_state: chex.ArrayTree
+) -> Scalar | None:
+    if inputs.tolerance is None:
+        return None
+    dtypes = map(dtype_of, jax.tree.leaves(model_state))
+    holds_a_key = any(jax.dtypes.issubdtype(x, jax.dtypes.prng_key) for x in dtypes)
+    if inputs.has_minibatches or iterator is not None or holds_a_key:
+        raise ValueError(
+            "tolerance needs exact gradients, as one minibatch may be fitted long "
+            "before the rest. With batches or a random key, stop by a callback that "
+            "reads a validation loss from record"
+        )
+    return check_non_negative_or_traced("tolerance", inputs.tolerance)

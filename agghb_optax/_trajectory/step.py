@@ -1,12 +1,11 @@
 """One step of one run: `evaluate` the loss, `record` it, and `update` the parameters.
 
-These three and `init` are the only callers of the user's loss, record and optimizer.
+The functions here are the only callers of the user's loss, record and optimizer.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import chex
 import jax
@@ -16,16 +15,11 @@ import optax
 from jax.tree_util import KeyPath, keystr
 
 from agghb_optax._dtypes import dtype_of, is_inexact
-from agghb_optax._norm import norm
-from agghb_optax._trajectory.plan import Inputs, Plan, TrainState, with_new_containers
-from agghb_optax._trajectory.states import find_nodes, objectives_gradient
+from agghb_optax._trajectory.plan import Inputs, Plan, TrainState, Tree
+from agghb_optax._transform import trials
+from agghb_optax._transform.extra_args import call_update
+from agghb_optax._transform.wrapped import Probe, find_nodes
 
-_UpdateResult: TypeAlias = tuple[optax.Updates, optax.OptState]
-
-_HOW_TO_BIND = (
-    "run and sweep offer an optimizer only value, grad and value_fn. Bind what else it "
-    "needs: optax.GradientTransformation(tx.init, functools.partial(tx.update, ...))"
-)
 _HOW_TO_SWEEP = (
     "sweep gives make_optimizer traced values, which Python can neither compare nor "
     "convert. optax.warmup_cosine_decay_schedule compares its peak, so give it a peak "
@@ -69,17 +63,19 @@ def init(plan: Plan, given: TrainState, inputs: Inputs) -> TrainState:
             "optax.lookahead keeps two sets of parameters and wants the gradient of "
             "one, so it needs a loop of your own"
         )
-    return TrainState(params, opt_state, model_state)
+    if trials.takes_trials(opt_state) and inputs.has_minibatches:
+        raise ValueError(
+            "auto_agghb needs exact gradients, as it takes their noise for curvature. "
+            "With key or batches, use agghb or proximal_agghb"
+        )
+    return TrainState(*trials.unpark(params, opt_state), model_state)
 
 
 def evaluate(
-    plan: Plan,
-    params: optax.Params,
-    model_state: chex.ArrayTree,
-    inputs: Inputs,
-    step: jax.Array,
+    plan: Plan, train_state: TrainState, inputs: Inputs, step: jax.Array
 ) -> Evaluation:
     """Returns the loss and its gradient. ``inputs.batches`` is this step's batch."""
+    params, _, model_state = train_state
     loss = functools.partial(_call_loss, plan, model_state, inputs, step)
     value_and_grad = jax.value_and_grad(loss, has_aux=True, allow_int=True)
     (value, (new_model_state, aux)), grad = value_and_grad(params)
@@ -93,7 +89,7 @@ def record(
     """Returns the loss, the gradient's norm, and what the user asked to record."""
     extra = aux = _Constant.unwrap_all(evaluation.aux)
     if plan.record is not None:
-        own = with_new_containers(train_state)
+        own = _with_new_containers(train_state)
         keywords = {"aux": aux} if plan.has_aux else {}
         try:
             extra = plan.record(own.params, own.state, *inputs.args, **keywords)
@@ -105,7 +101,8 @@ def record(
                 "record(params, state, *args, aux) with has_aux=True, and "
                 "record(params, state, *args) without it"
             ) from error
-    grad_norm = norm(objectives_gradient(evaluation.grad, train_state.opt_state))
+    probe = _probe(plan, train_state, evaluation, inputs)
+    grad_norm = probe.grad_norm(train_state.params, evaluation.grad, inputs.tolerance)
     return Record(evaluation.value, grad_norm, jax.tree.map(jnp.asarray, extra))
 
 
@@ -125,11 +122,51 @@ def update(
     def apply(param: jax.Array, change: jax.Array) -> jax.Array:
         return optax.apply_updates(param, change) if is_inexact(param) else param
 
-    offered = {"value": evaluation.value, "grad": evaluation.grad, "value_fn": value_fn}
+    params, opt_state, _ = train_state
+    value, grad = evaluation.value, evaluation.grad
+    if trials.takes_trials(opt_state):
+        opt_state, grad = trials.report_invalid(opt_state, value, grad)
     optimizer = _make_optimizer(plan, inputs)
-    updates, opt_state = _call_update(optimizer, train_state, evaluation.grad, offered)
-    params = jax.tree.map(apply, train_state.params, updates)
+    updates, opt_state = call_update(
+        optimizer, value, grad, value_fn, opt_state, params
+    )
+    params = jax.tree.map(apply, params, updates)
     return TrainState(params, opt_state, evaluation.new_model_state)
+
+
+def can_converge(
+    plan: Plan, train_state: TrainState, evaluation: Evaluation, inputs: Inputs
+) -> jax.Array:
+    """Whether a small ``grad_norm`` shows that the optimizer has found its solution."""
+    probe = _probe(plan, train_state, evaluation, inputs)
+    return probe.has_known_objective(train_state.params)
+
+
+def retreat(
+    plan: Plan,
+    given: TrainState,
+    train_state: TrainState,
+    evaluation: Evaluation,
+    inputs: Inputs,
+    step: jax.Array,
+) -> TrainState:
+    """Returns where a run of `auto_agghb` ends: on its last trial, if that is good."""
+
+    def loss(params: optax.Params) -> jax.Array:
+        return jnp.asarray(_call_loss(plan, model_state, inputs, step, params)[0])
+
+    trial, opt_state, model_state = train_state
+    next_state = update(plan, train_state, evaluation, inputs, step).opt_state
+    params = trials.last_kept(trial, opt_state, next_state)
+    probe = _probe(plan, train_state, evaluation, inputs)
+    start, start_state, _ = init(plan, given, inputs)
+    params = trials.no_worse_than_start(probe, loss, params, start, start_state)
+    return TrainState(params, trials.park(probe, trial, params), model_state)
+
+
+def _with_new_containers(tree: Tree) -> Tree:
+    """Returns a tree that the user's function may edit in place, as Flax NNX does."""
+    return jax.tree.map(lambda leaf: leaf, tree)
 
 
 # The loss
@@ -150,7 +187,7 @@ def _call_loss(
     if inputs.batches is not None:
         keywords["batch"] = inputs.batches
     if model_state is not None:
-        keywords["model_state"] = with_new_containers(model_state)
+        keywords["model_state"] = _with_new_containers(model_state)
         part_names.append("new_model_state")
     if plan.has_aux:
         part_names.append("aux")
@@ -239,51 +276,11 @@ def _make_optimizer(plan: Plan, inputs: Inputs) -> optax.GradientTransformation:
     return optimizer
 
 
-def _call_update(
-    optimizer: optax.GradientTransformation,
-    train_state: TrainState,
-    grad: optax.Updates,
-    offered: Mapping[str, object],
-) -> _UpdateResult:
-    """Calls ``optimizer.update``, with those of the offered arguments that it takes."""
-    call = functools.partial(
-        optimizer.update, grad, train_state.opt_state, train_state.params
-    )
-    # If update is a functools.partial, the user's own values must not be overridden.
-    bound_by_user = getattr(optimizer.update, "keywords", {})
-    extra_args = {name: x for name, x in offered.items() if name not in bound_by_user}
-    try:
-        return _call_with_accepted_args(call, extra_args)
-    except TypeError:
-        if isinstance(optimizer, optax.GradientTransformationExtraArgs):
-            raise
-        # This optimizer never claimed to take extra arguments, and refused them in
-        # words that the retries below do not know, as a user's own wrapper may.
-        return _call_with_accepted_args(call, {})
-
-
-def _call_with_accepted_args(
-    call: Callable[..., _UpdateResult], extra_args: Mapping[str, object]
-) -> _UpdateResult:
-    """Makes the call, and tries again without each extra argument that it rejects.
-
-    A signature cannot tell which it takes: a chain takes any, and hands them to a
-    member that may take none.
-    """
-    try:
-        return call(**extra_args)
-    except TypeError as error:
-        accepted_args = {
-            name: value
-            for name, value in extra_args.items()
-            if f"unexpected keyword argument '{name}'" not in str(error)
-        }
-        if len(accepted_args) < len(extra_args):
-            return _call_with_accepted_args(call, accepted_args)
-        if "required keyword-only argument" in str(error):
-            error.add_note(_HOW_TO_BIND)
-        raise
-    except (AssertionError, ValueError) as error:
-        if "_fn" in str(error):  # Such as the grad_fn of SAM, or the obj_fn of Sophia.
-            error.add_note(_HOW_TO_BIND)
-        raise
+def _probe(
+    plan: Plan, train_state: TrainState, evaluation: Evaluation, inputs: Inputs
+) -> Probe:
+    """Returns the optimizer on a loss that is zero everywhere."""
+    optimizer = _make_optimizer(plan, inputs)
+    value, grad = optax.tree.zeros_like((evaluation.value, evaluation.grad))
+    update = functools.partial(call_update, optimizer, value, grad, lambda _: value)
+    return Probe(optimizer.init, update, train_state.opt_state)

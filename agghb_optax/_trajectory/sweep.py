@@ -13,8 +13,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from agghb_optax._checks import check_args, check_count
-from agghb_optax._trajectory import arguments
+from agghb_optax._checks import check_args, check_count, check_params
+from agghb_optax._trajectory.batches import check_rows, split_batches
 from agghb_optax._trajectory.devices import unshard_first_axis
 from agghb_optax._trajectory.plan import (
     DEVICE_AXIS,
@@ -26,6 +26,7 @@ from agghb_optax._trajectory.plan import (
     ProgressFn,
     RecordFn,
     TrainState,
+    make_plan,
 )
 from agghb_optax._trajectory.result import RunState, Trajectory
 from agghb_optax._trajectory.run import launch
@@ -110,21 +111,17 @@ def sweep(
             "make_optimizer must be a function from hyperparameters to an optimizer, "
             f"got {make_optimizer!r}"
         )
-    plan = arguments.make_plan(
-        loss, has_aux, make_optimizer, record, num_steps, record_every
-    )
-    arguments.check_optional_function("progress", progress)
-    arguments.check_params(params)
+    plan = make_plan(loss, has_aux, make_optimizer, record, num_steps, record_every)
     if batch_size is not None:
         batch_size = check_count("batch_size", batch_size, minimum=1)
     mesh = None if devices is None else _make_mesh(devices)
 
-    rows, iterator = arguments.split_batches(batches)
+    rows, iterator = split_batches(batches)
     arrays, masks, num_runs = _resolve(
         in_axes,
         {
             "hyperparams": hyperparams,
-            "params": params,
+            "params": check_params(params),
             "state": state,
             "model_state": model_state,
             "args": check_args(args),
@@ -132,25 +129,18 @@ def sweep(
             "batches": rows,
         },
     )
-    inputs = arguments.make_inputs(
-        plan,
-        hyperparams=arrays["hyperparams"],
-        args=arrays["args"],
-        key=arrays["key"],
-        batches=arguments.check_rows(
-            arrays["batches"], plan.num_steps, masks["batches"]
-        ),
-        start_step=start_step,
-        tolerance=tolerance,
+    rows = check_rows(arrays["batches"], plan.num_steps, masks["batches"])
+    inputs = Inputs(
+        arrays["hyperparams"],
+        arrays["args"],
+        arrays["key"],
+        rows,
+        start_step,
+        tolerance,
     )
+    rows_mask = SHARED if rows is None else masks["batches"]
     inputs_mask = Inputs(
-        hyperparams=masks["hyperparams"],
-        args=masks["args"],
-        key=masks["key"],
-        batches=SHARED if rows is None else masks["batches"],
-        start_step=SHARED,
-        record_every=SHARED,
-        tolerance=SHARED,
+        masks["hyperparams"], masks["args"], masks["key"], rows_mask, SHARED, SHARED
     )
     given, start_mask = (
         TrainState.from_arguments(tree["params"], tree["state"], tree["model_state"])

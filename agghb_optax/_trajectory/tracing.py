@@ -4,21 +4,22 @@ Every program of the call is built from these traces. So the user's Python code 
 run again, and whatever it reads cannot change in the middle of a run.
 """
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import KeyPath, Partial, keystr
 
 from agghb_optax import _compile
 from agghb_optax._checks import is_traced, warn
 from agghb_optax._dtypes import cast, dtype_of
 from agghb_optax._trajectory import batches, devices, step
-from agghb_optax._trajectory.pieces import UNKNOWN_COSTS, Costs
 from agghb_optax._trajectory.plan import (
     DEVICE_AXIS,
     PER_RUN,
@@ -30,110 +31,101 @@ from agghb_optax._trajectory.plan import (
     TrainState,
 )
 from agghb_optax._trajectory.step import Evaluation, Record
+from agghb_optax._transform.trials import takes_trials
 
 # JAX's type of an array, as `jax.typeof` returns it: its shape, its dtype and more.
 ArrayType: TypeAlias = Any
 
+_MAX_RETRACES = 3  # A dtype may pass from one entry of a state to the next.
 
-class StepFunctions(NamedTuple):
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StepFunctions:
     """The functions of step.py without their plan. In a sweep, they take a whole group.
 
     Each is a pytree, whose leaves are the arrays that the user's function closes over.
     So a program takes those as arguments, and serves for other data too.
 
     Attributes:
-        blank_record: Returns zeros shaped like a record. It is None under
-            ``jax.disable_jit``, where nothing is traced.
-    """
-
-    evaluate: Callable[..., Evaluation]
-    record: Callable[..., Record]
-    update: Callable[..., TrainState]
-    blank_record: Callable[[], Record] | None
-
-
-class Traced(NamedTuple):
-    """The traced functions, and what their traces show.
-
-    Attributes:
-        record_types: None under ``jax.disable_jit``.
-        named_meshes: The meshes that the user's functions name.
+        can_converge, retreat: None unless the call needs them.
+        may_repeat_loss: Whether the loss has no side effect, such as printing.
     """
 
     init: Callable[..., TrainState]
-    functions: StepFunctions
-    record_types: Record | None
-    costs: Costs
-    named_meshes: list[jax.sharding.Mesh]
+    evaluate: Callable[..., Evaluation]
+    record: Callable[..., Record]
+    update: Callable[..., TrainState]
+    can_converge: Callable[..., jax.Array] | None = None
+    retreat: Callable[..., TrainState] | None = None
+    may_repeat_loss: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
-def trace(plan: Plan, given: TrainState, inputs: Inputs) -> Traced:
-    """Traces a step of the call that has these arguments."""
-    masks = plan.inputs_mask
-    init = _map_runs(plan, step.init, plan.start_mask, masks)
-    evaluate = _map_runs(plan, step.evaluate, PER_RUN, PER_RUN, masks, SHARED)
-    record = _map_runs(plan, step.record, PER_RUN, PER_RUN, masks)
-    update = _map_runs(plan, step.update, PER_RUN, PER_RUN, masks, SHARED)
+def trace(
+    plan: Plan, given: TrainState, inputs: Inputs
+) -> tuple[StepFunctions, list[Mesh]]:
+    """Returns the traced functions, and the meshes that the user's code names."""
+    start, each = plan.start_mask, plan.inputs_mask
+    init = _map_runs(plan, step.init, start, each)
+    evaluate = _map_runs(plan, step.evaluate, PER_RUN, each, SHARED)
+    record = _map_runs(plan, step.record, PER_RUN, PER_RUN, each)
+    update = _map_runs(plan, step.update, PER_RUN, PER_RUN, each, SHARED)
+    can_converge = _map_runs(plan, step.can_converge, PER_RUN, PER_RUN, each)
+    retreat = _map_runs(plan, step.retreat, start, PER_RUN, PER_RUN, each, SHARED)
+    has_tolerance = inputs.tolerance is not None
+
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        has_trials = takes_trials(init(*_first_step(plan, given, inputs)[:2]))
         untraced = StepFunctions(
-            Partial(evaluate), Partial(record), Partial(update), None
+            init=Partial(init),
+            evaluate=Partial(evaluate),
+            record=Partial(record),
+            update=Partial(update),
+            can_converge=Partial(can_converge) if has_tolerance else None,
+            retreat=Partial(retreat) if has_trials else None,
         )
-        return Traced(Partial(init), untraced, None, UNKNOWN_COSTS, named_meshes=[])
+        return untraced, []
 
     # From here on, each array is only a type.
     first_step = functools.partial(_first_step, plan)
     given_types, inputs, number = _compile.types_of(first_step, given, inputs)
-    traced_init = _compile.trace(init, given_types, inputs)
+    traces = {"init": _compile.trace(init, given_types, inputs)}
+    state = traces["init"].result_types
+    has_trials = takes_trials(state)
 
-    # A scan's carry cannot change its dtypes, as a counter that starts at 0 may do in a
-    # step. So a function is traced again if a step changes the dtypes that it gets.
-    # That ends when they stay, or come back to some that were tried.
-    def trace_evaluate(types: TrainState) -> _compile.Trace:
-        return _compile.trace(evaluate, types.params, types.model_state, inputs, number)
+    with _compile.with_full_precision() if has_trials else contextlib.nullcontext():
+        # A scan's carry cannot change its dtypes, as a counter that starts at 0 may do.
+        # So the start is cast to the dtypes that a step returns.
+        for _ in range(1 + _MAX_RETRACES):
+            traces["evaluate"] = _compile.trace(evaluate, state, inputs, number)
+            point = (state, traces["evaluate"].result_types)
+            traces["update"] = _compile.trace(update, *point, inputs, number)
+            state = _next_types(state, traces["update"].result_types)
+            if jax.tree.leaves(state) == jax.tree.leaves(point[0]):
+                break
+        else:
+            raise TypeError(
+                "the dtypes in the optimizer's state or in model_state change at every "
+                "step. Start each entry in the dtype that a step gives it"
+            )
+        traces["record"] = _compile.trace(record, *point, inputs)
+        if has_tolerance:
+            traces["can_converge"] = _compile.trace(can_converge, *point, inputs)
+        if has_trials:
+            traces["retreat"] = _compile.trace(
+                retreat, given_types, *point, inputs, number
+            )
 
-    types = traced_init.result_types
-    traced_evaluate = trace_evaluate(types)
-    tried = []
-    while True:
-        evaluation = traced_evaluate.result_types
-        traced_update = _compile.trace(update, types, evaluation, inputs, number)
-        tried.append(types)
-        next_types = _next_types(types, traced_update.result_types)
-        if any(_have_same_types(next_types, earlier) for earlier in tried):
-            break
-        if not _have_same_types(next_types.model_state, types.model_state):
-            traced_evaluate = trace_evaluate(next_types)
-        types = next_types
+    returned = point[1].new_model_state
     jax.tree.map_with_path(
-        _check_conversion,
-        types.model_state,
-        given.model_state,
-        evaluation.new_model_state,
+        _check_conversion, state.model_state, given.model_state, returned
     )
-
-    traced_record = _compile.trace(record, types, evaluation, inputs)
-    record_shapes = jax.eval_shape(lambda x: x, traced_record.result_types)
-    traces = (traced_init, traced_evaluate, traced_record, traced_update)
-    return Traced(
-        init=_converting(traced_init.function, types),
-        functions=StepFunctions(
-            evaluate=traced_evaluate.function,
-            record=traced_record.function,
-            update=_converting(traced_update.function, types),
-            blank_record=Partial(lambda: jax.tree.map(jnp.zeros_like, record_shapes)),
-        ),
-        record_types=traced_record.result_types,
-        costs=Costs(
-            num_arrays=len(jax.tree.leaves(types)),
-            gradient_work=traced_evaluate.work,
-            update_work=traced_update.work,
-            record_work=traced_record.work,
-            has_hidden_work=traced_evaluate.has_hidden_work,
-            loss_has_effects=traced_evaluate.has_effects,
-            record_has_effects=traced_record.has_effects,
-        ),
-        named_meshes=[mesh for each in traces for mesh in each.named_meshes],
-    )
+    functions = {name: traced.function for name, traced in traces.items()}
+    for name in ("init", "update"):
+        functions[name] = _converting(functions[name], state)
+    meshes = [mesh for traced in traces.values() for mesh in traced.named_meshes]
+    is_pure = not traces["evaluate"].has_effects
+    return StepFunctions(**functions, may_repeat_loss=is_pure), meshes
 
 
 def _first_step(
@@ -177,10 +169,6 @@ def _map_runs(
 
 
 # The dtypes of the train state
-
-
-def _have_same_types(tree: object, other: object) -> bool:
-    return jax.tree.leaves(tree) == jax.tree.leaves(other)
 
 
 def _next_types(before: TrainState, after: TrainState) -> TrainState:

@@ -1,5 +1,7 @@
 """AggHB with no learning rate, as an Optax transformation. See auto_rule.py."""
 
+from typing import NoReturn
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +10,17 @@ import optax
 from agghb_optax._checks import check_betas
 from agghb_optax._dtypes import real_working_dtype
 from agghb_optax._norm import norm
-from agghb_optax._transform import proximal
+from agghb_optax._transform import auto_rule, proximal, stationarity
 from agghb_optax._transform.agghb import StackedLayout
 from agghb_optax._transform.auto_rule import BETAS, AutoRule, Memory, Point
+from agghb_optax._transform.operators import (
+    Operator,
+    check_prox,
+    may_be_inexact,
+    penalty_of,
+)
 from agghb_optax._transform.state import AutoAggHBState, check_state
-from agghb_optax._transform.trees.trainable import Trainable
+from agghb_optax._transform.trees.trainable import Arrays, Trainable
 from agghb_optax._types import Prox, Vector
 
 
@@ -21,18 +29,17 @@ def auto_agghb(
 ) -> optax.GradientTransformationExtraArgs:
     """AggHB with no learning rate to tune, for exact gradients.
 
-    It estimates the loss's curvature from one gradient a step, and needs no value of
-    the loss. A step that proves too long is undone by the next. So the loss does not
-    fall at every step, and now and then an iterate is far off or has no finite loss.
+    These are the steps of `minimize`, for a loop of your own and with no scaling. It
+    estimates the loss's curvature from one gradient a step. It has no proof of
+    convergence. The loss must be smooth, so put a term such as ``abs(x)`` in the prox.
 
-    **It has no proof of convergence.** The loss must be smooth, so put a term such as
-    ``abs(x)`` into the prox.
+    It takes any noise for curvature, and cannot be differentiated. So `run` refuses
+    minibatches and ``jax.grad``, and traces the loss at full matmul precision.
 
-    **It fails with minibatches.** It takes their noise for curvature, so its rate falls
-    to zero and it stalls short of the minimum. Use `proximal_agghb` for those.
-
-    Outside its domain, a loss such as ``x - log(x)`` still has a finite gradient. Such
-    a step is undone only if ``update`` gets the loss as ``value=``, as in `run`.
+    A step that proves too long is undone by the next, and `run` never ends on one. A
+    loop of your own should end on the state's ``last_params``. It should also pass the
+    loss to ``update`` as ``value=``, since only that can prove a step outside the
+    loss's domain. It needs no ``optax.apply_if_finite``, which would hide such a step.
 
     Args:
         prox: A penalty or a constraint, as for `proximal_agghb`. The start may lie
@@ -57,7 +64,7 @@ def auto_agghb(
         of O'Donoghue and Candès.
     """
     if prox is not None:
-        proximal.check_prox(prox)
+        check_prox(prox)
     beta_vector = check_betas(betas)
     m = len(beta_vector)
 
@@ -66,7 +73,7 @@ def auto_agghb(
         return AutoAggHBState(
             momentum=StackedLayout(m, accumulator_dtype=None).init(params).momentum,
             subgradient=None if prox is None else proximal.zeros_like_buffer(params),
-            penalty=proximal.penalty_of(prox, params),
+            penalty=penalty_of(prox, params),
             curvature=jnp.zeros((), dtype),
             is_opening=jnp.array(True),
             slope=jnp.zeros((), dtype),
@@ -76,40 +83,43 @@ def auto_agghb(
 
     def update(
         updates: optax.Updates,
-        state: AutoAggHBState,
+        state: AutoAggHBState | stationarity.Question,
         params: optax.Params | None = None,
         *,
-        value: jax.typing.ArrayLike = 0.0,
-        grad: optax.Updates | None = None,
+        value: jax.typing.ArrayLike | None = None,
         **extra_args: object,
-    ) -> tuple[optax.Updates, AutoAggHBState]:
+    ) -> tuple[optax.Updates, AutoAggHBState | stationarity.Question]:
+        if isinstance(state, stationarity.Question):
+            step_size = auto_rule.learning_rate_at(state.state.curvature, beta_vector)
+            return stationarity.answer(state, updates, params, prox, m, step_size)
         check_state(state, AutoAggHBState)
         proximal.require_params("auto_agghb", params, updates)
         trainable = Trainable(updates, params, state.momentum, m)
-        is_valid = jnp.isfinite(norm(trainable.grads)) & jnp.isfinite(value)
+        here = Point(trainable.params, trainable.grads)
         last = Point(*map(trainable.take, (state.last_params, state.last_grads)))
         memory = Memory(
-            trainable.stacks, state.curvature, state.is_opening, state.slope, last
+            trainable.stacks, abs(state.curvature), state.is_opening, state.slope, last
         )
-        on_arrays = None if prox is None else proximal.on_arrays(prox, trainable)
         rule = AutoRule(
-            proximal.Rule(on_arrays, beta_vector, weights=np.ones(m)),
-            prox_may_be_inexact=proximal.may_be_inexact(prox),
+            proximal.Rule.of(prox, trainable, beta_vector, weights=np.ones(m)),
+            prox_may_be_inexact=may_be_inexact(prox),
         )
-        here = Point(trainable.params, trainable.grads)
-        step, memory, undoes = rule.advance(memory, here, is_valid)
+        step, memory = rule.advance(memory, here, _is_valid(state, last, here, value))
 
-        subgradient = None
-        if prox is not None:
-            added = proximal.added_by_chain(trainable, grad)
-            added = [jnp.where(is_valid & ~undoes, x, 0) for x in added]
-            subgradients = optax.tree.add(step.subgradients, added)
-            subgradient = trainable.put(state.subgradient, subgradients)
-        changes = optax.tree.sub(step.params, here.params)
-        return trainable.as_updates(changes), AutoAggHBState(
+        targets = _without_derivative(step.params)
+        changes = optax.tree.sub(targets, here.params)
+        if prox is None:
+            updates, subgradient = trainable.as_updates(changes), None
+        else:
+            inside = Operator(prox, trainable).project(here.params)
+            updates = proximal.updates_within_bounds(
+                trainable, inside, changes, targets
+            )
+            subgradient = trainable.put(state.subgradient, step.subgradients)
+        return updates, AutoAggHBState(
             momentum=trainable.put(state.momentum, memory.stacks),
             subgradient=subgradient,
-            penalty=proximal.penalty_of(prox, trainable.as_tree(step.params)),
+            penalty=penalty_of(prox, trainable.as_tree(targets)),
             curvature=memory.curvature,
             is_opening=memory.is_opening,
             slope=memory.slope,
@@ -118,3 +128,29 @@ def auto_agghb(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_valid(
+    state: AutoAggHBState, last: Point, here: Point, value: jax.typing.ArrayLike | None
+) -> jax.Array:
+    """Whether the last step ended where the loss and its gradient are finite."""
+    # trials.py marks a state in these two ways, when it knows of a bad step.
+    is_marked = (state.curvature < 0) | jnp.isinf(state.slope)
+    is_valid = ~is_marked & jnp.isfinite(norm(here.grads))
+    if value is not None:
+        return is_valid & jnp.isfinite(value)
+    has_stepped = state.curvature != 0
+    return is_valid & ~(has_stepped & auto_rule.may_have_left_the_domain(last, here))
+
+
+@jax.custom_jvp
+def _without_derivative(arrays: Arrays) -> Arrays:
+    return arrays
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: object, tangents: object) -> NoReturn:
+    raise TypeError(
+        "auto_agghb cannot be differentiated, since the derivative of its steps grows "
+        "without bound. Use minimize, whose solution has its implicit derivative"
+    )

@@ -98,8 +98,8 @@ class AutoRule:
 
     def advance(
         self, memory: Memory, here: Point, is_valid: jax.Array
-    ) -> tuple[proximal.Step, Memory, jax.Array]:
-        """Returns the next step, the new memory, and whether it undoes the last."""
+    ) -> tuple[proximal.Step, Memory]:
+        """Returns the next step and the new memory. An invalid point is undone."""
         here = Point(here.params, _zero_unless(is_valid, here.grads))
         old = _Estimate(memory.curvature, memory.is_opening)
         moved = Point(*map(self.to_scaled, optax.tree.sub(here, memory.last)))
@@ -113,7 +113,7 @@ class AutoRule:
         stacks = _zero_unless(~restarts, memory.stacks)
 
         def step_at(curvature: jax.Array) -> proximal.Step:
-            rate = _learning_rate(curvature, self.rule.betas)
+            rate = learning_rate_at(curvature, self.rule.betas)
             return self.rule.step(rate, origin.params, origin.grads, stacks)
 
         step = step_at(new.curvature)
@@ -127,7 +127,7 @@ class AutoRule:
             self.to_scaled(optax.tree.add(origin.grads, step.subgradients)),
             along=self.to_scaled(optax.tree.sub(step.params, origin.params)),
         )
-        return step, Memory(step.stacks, *new, slope, origin), undoes
+        return step, Memory(step.stacks, *new, slope, origin)
 
     def _revise(
         self,
@@ -174,6 +174,17 @@ def _look_back(moved: Point, slope_at_last: jax.Array) -> _Seen:
     cosine = jnp.maximum(_divide(added_slope, change_norm), _LEAST_COSINE)
     curvature = _divide(change_norm, norm(step) * cosine)
     return _Seen(curvature, ended_uphill=slope_at_last + added_slope > 0)
+
+
+def may_have_left_the_domain(last: Point, here: Point) -> jax.Array:
+    """Whether a step was longer than the parameters, and the slope fell along it.
+
+    A leap over the pole of a logarithm looks like that. A concave loss does too, and
+    is then crossed in shorter steps.
+    """
+    step, change = optax.tree.sub(here, last)
+    is_long = norm(step) > norm(last.params) + 10 * _FIRST_STEP
+    return is_long & (_component(change, along=step) < -_LEAST_COSINE * norm(change))
 
 
 def _must_undo(seen: _Seen, old: _Estimate, is_valid: jax.Array) -> jax.Array:
@@ -225,7 +236,7 @@ def _keep_finite(estimate: _Estimate) -> _Estimate:
     return estimate._replace(curvature=jnp.minimum(estimate.curvature, largest))
 
 
-def _learning_rate(curvature: jax.Array, betas: Array) -> jax.Array:
+def learning_rate_at(curvature: jax.Array, betas: Array) -> jax.Array:
     """Returns a share of `theory.stability_limit`, or 0 while there is no estimate."""
     limit_at_one = 2 / jnp.mean(1 / (1 + cast(betas, curvature.dtype)))
     return _divide(_SHARE_OF_LIMIT * limit_at_one, curvature)

@@ -17,20 +17,25 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from agghb_optax import prox as ready_made
 from agghb_optax._checks import check_betas, check_learning_rate, check_weights
 from agghb_optax._dtypes import cast, real_working_dtype
+from agghb_optax._transform import stationarity
 from agghb_optax._transform.agghb import StackedLayout, mean_factors, step_stack
+from agghb_optax._transform.operators import (
+    Operator,
+    check_prox,
+    may_be_inexact,
+    penalty_of,
+)
 from agghb_optax._transform.state import ProximalAggHBState, check_state
-from agghb_optax._transform.trees import align, leaves
+from agghb_optax._transform.trees import leaves
 from agghb_optax._transform.trees.trainable import Arrays, Trainable
 from agghb_optax._types import Array, Prox, Vector
-from agghb_optax.prox._leafwise import Leafwise
 
 # The rule
 
@@ -53,11 +58,27 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rule:
-    """The step at any learning rate. `auto_agghb` shares it, and may have no prox."""
+    """The step at any learning rate. `auto_agghb` shares it, and may have no prox.
+
+    Attributes:
+        nearest_subgradient: It restores what rounding took from the last line.
+    """
 
     prox: Callable[[Arrays, jax.Array], Arrays] | None
     betas: Array
     weights: Array
+    nearest_subgradient: Callable[[Arrays, Arrays], Arrays] | None = None
+
+    @classmethod
+    def of(
+        cls, prox: Prox | None, trainable: Trainable, betas: Array, weights: Array
+    ) -> "Rule":
+        if prox is None:
+            return cls(None, betas, weights)
+        operator = Operator(prox, trainable)
+        if may_be_inexact(prox):
+            return cls(operator, betas, weights)
+        return cls(operator, betas, weights, operator.nearest_subgradient)
 
     def step(
         self,
@@ -83,10 +104,18 @@ class Rule:
 
         after = self.prox(before, step_size)
 
-        def subgradient(before: jax.Array, after: jax.Array) -> jax.Array:
+        def per_step(moves: Arrays) -> Arrays:
             # A warm-up may start at a rate of zero, which tells nothing about h.
             divisor = jnp.where(step_size == 0, jnp.inf, step_size)
-            return (before - after) / cast(divisor, before.dtype)
+            return [move / cast(divisor, move.dtype) for move in moves]
+
+        subgradients = per_step(optax.tree.sub(before, after))
+        if self.nearest_subgradient is not None:
+            # Unlike before - after, this keeps the digits of a small change.
+            moves = optax.tree.add(optax.tree.sub(params, after), changes)
+            nearest = self.nearest_subgradient(after, per_step(moves))
+            exact = jax.tree.map(_with_derivative_of, subgradients, nearest)
+            subgradients = optax.tree.where(step_size == 0, subgradients, exact)
 
         def whole_change(
             x: jax.Array, change: jax.Array, before: jax.Array, after: jax.Array
@@ -95,7 +124,6 @@ class Rule:
             # digits of a small change, so it is taken only where the prox has acted.
             return jnp.where(after == before, change, after - x)
 
-        subgradients = jax.tree.map(subgradient, before, after)
         return Step(
             params=after,
             changes=jax.tree.map(whole_change, params, changes, before, after),
@@ -105,65 +133,45 @@ class Rule:
         )
 
 
+def _with_derivative_of(source: jax.Array, value: jax.Array) -> jax.Array:
+    return value + (source - jax.lax.stop_gradient(source))
+
+
 # What the optimizers need around it
 
 
-def on_arrays(
-    prox: Prox, trainable: Trainable
-) -> Callable[[Arrays, jax.Array], Arrays]:
-    """Returns the prox as a function of the trainable leaves. It still sees a tree."""
+def updates_within_bounds(
+    trainable: Trainable, inside: Arrays, changes: Arrays, targets: Arrays
+) -> optax.Updates:
+    """Returns the changes as updates, rounded so that none ends outside a bound.
 
-    def call(arrays: Arrays, step_size: jax.Array) -> Arrays:
-        returned = call_checked(prox, trainable.as_tree(arrays), step_size)
-        return trainable.take_checked(returned, "the result of prox")
+    In float32, 1 + (1e-10 - 1) is 0. So a change that loses its target in rounding is
+    made to end on the inner side of it.
 
-    return call
+    Args:
+        inside: The parameters, moved into the constraint.
+    """
 
+    def rounded(
+        x: jax.Array,
+        inside: jax.Array,
+        change: jax.Array,
+        target: jax.Array,
+        dtype: np.dtype,
+    ) -> jax.Array:
+        if jnp.iscomplexobj(x):
+            return change
+        numbers = jnp.finfo(dtype)
+        eps = float(numbers.eps)
+        applied = jax.lax.reduce_precision(change, numbers.nexp, numbers.nmant)
+        miss = (x + applied) - target
+        comes_from_outside = abs(x - inside) > abs(target - inside)
+        inwards = jnp.sign(jnp.where(comes_from_outside, change, -change))
+        ends_outside = inwards * miss < -eps * abs(target)
+        return jnp.where(ends_outside, change + inwards * eps * abs(change), change)
 
-def call_checked(
-    prox: Prox, params: optax.Params, step_size: chex.ArrayTree
-) -> optax.Params:
-    returned = prox(params, step_size)
-    given_structure: object = jax.tree.structure(params)
-    returned_structure: object = jax.tree.structure(returned)
-    if returned_structure != given_structure:
-        raise ValueError(
-            f"prox must return a tree like the one that it gets. It got "
-            f"{given_structure}, and returned {returned_structure}"
-        )
-    return returned
-
-
-def penalty_of(prox: Prox | None, params: optax.Params) -> jax.Array | None:
-    """Returns h at these parameters, or None if the prox does not tell."""
-    if prox is None or not hasattr(prox, "penalty"):
-        return None
-    # An optimizer's init also takes mere shapes.
-    params = jax.tree.map(
-        lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else x,
-        params,
-    )
-    return cast(prox.penalty(params), real_working_dtype(*jax.tree.leaves(params)))
-
-
-def may_be_inexact(prox: Prox | None) -> bool:
-    """Whether the prox may come from an iteration, as any but a ready-made one may."""
-    return prox is not None and not isinstance(prox, Leafwise)
-
-
-def check_prox(prox: object) -> None:
-    # The makers in agghb_optax.prox are functions too, and easily passed uncalled.
-    is_maker = any(prox is getattr(ready_made, name) for name in ready_made.__all__)
-    if is_maker or not callable(prox):
-        raise TypeError(
-            "prox must be a function prox(params, step_size), such as prox.l1(0.1) "
-            f"from agghb_optax, got {prox!r}"
-        )
-    if any(prox is projection for projection in vars(optax.projections).values()):
-        raise TypeError(
-            "a projection would take the step size for its own second argument: pass "
-            "prox.from_projection(projection, ...) from agghb_optax"
-        )
+    columns = (trainable.params, inside, changes, targets, trainable.param_dtypes)
+    return trainable.as_updates(list(map(rounded, *columns)))
 
 
 def require_params(
@@ -179,24 +187,6 @@ def zeros_like_buffer(params: optax.Params) -> optax.Updates:
     return jax.tree.map(lambda x: leaves.zero_buffer(x, accumulator_dtype=None), params)
 
 
-def added_by_chain(trainable: Trainable, loss_grads: optax.Updates | None) -> Arrays:
-    """Returns what earlier members of a chain added to the loss's gradient, or zeros.
-
-    A weight decay is such a member. A run is at rest once the loss's gradient, this
-    and the prox's subgradient sum to zero. So the state keeps the sum of the last two,
-    and `run` adds the first.
-    """
-    given = align.by_path(loss_grads)
-    is_comparable = all(
-        getattr(given.get(path), "shape", None) == grad.shape
-        for path, grad in align.by_path(trainable.as_tree(trainable.grads)).items()
-        if grad is not None
-    )
-    if not is_comparable:  # There is no grad=, or a wrapper has rearranged the tree.
-        return optax.tree.zeros_like(trainable.grads)
-    return optax.tree.sub(trainable.grads, trainable.take_checked(loss_grads, "grad"))
-
-
 # The public function
 
 
@@ -210,18 +200,13 @@ def proximal_agghb(
     """AggHB with a penalty or a constraint, such as that of a lasso or a box.
 
     It minimises ``loss + h``, given the gradient of the loss alone and the proximal
-    operator of h. Every iterate is a result of that operator. So zeros are exact, and
-    constraints hold up to the rounding of ``optax.apply_updates``. It takes minibatches
-    and schedules. For exact gradients, `auto_agghb` needs no learning rate.
+    operator of h. Every iterate is a result of that operator, so zeros are exact and
+    bounds hold. The start may lie outside the constraint. It takes minibatches and
+    schedules. For exact gradients, `minimize` needs no learning rate.
 
-    Put it last in a chain, since a later change to its updates would undo the prox.
-    Clipping before it weakens the loss but not the penalty, so it moves the solution
-    unless it is inactive there. Start inside the constraint, or the first jump into it
-    becomes momentum.
-
-    The penalty is lost in rounding if ``learning_rate * strength`` is below the
-    precision of the parameters. For the same reason, a ``tolerance`` must be above
-    about ``eps * norm(params) / learning_rate``.
+    Put it last in a chain, since a later change to its updates would undo the prox. An
+    earlier member changes the loss's gradient, but not the penalty's. So a clipping
+    that is still active at the solution makes the penalty stronger.
 
     Args:
         learning_rate, betas, weights: As for `agghb`, which this is if the prox does
@@ -263,34 +248,39 @@ def proximal_agghb(
 
     def update(
         updates: optax.Updates,
-        state: ProximalAggHBState,
+        state: ProximalAggHBState | stationarity.Question,
         params: optax.Params | None = None,
-        *,
-        grad: optax.Updates | None = None,
         **extra_args: object,
-    ) -> tuple[optax.Updates, ProximalAggHBState]:
+    ) -> tuple[optax.Updates, ProximalAggHBState | stationarity.Question]:
+        if isinstance(state, stationarity.Question):
+            step_size = state.state.step_size
+            return stationarity.answer(state, updates, params, prox, m, step_size)
         check_state(state, ProximalAggHBState)
         require_params("proximal_agghb", params, updates)
         trainable = Trainable(updates, params, state.momentum, m)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        rule = Rule(on_arrays(prox, trainable), beta_vector, weight_vector)
-        step = rule.step(
-            cast(rate, float),
-            trainable.params,
-            trainable.grads,
-            trainable.stacks,
-        )
+
+        # The jump from a start outside the constraint must not become momentum.
+        inside = Operator(prox, trainable).project(trainable.params)
+        rule = Rule.of(prox, trainable, beta_vector, weight_vector)
+        step = rule.step(cast(rate, float), inside, trainable.grads, trainable.stacks)
+        changes = [
+            jnp.where(x == start, change, after - x)
+            for x, start, change, after in zip(
+                trainable.params, inside, step.changes, step.params, strict=True
+            )
+        ]
+
         subgradients = optax.tree.where(
-            step.step_size == 0,
-            trainable.take(state.subgradient),
-            optax.tree.add(step.subgradients, added_by_chain(trainable, grad)),
+            step.step_size == 0, trainable.take(state.subgradient), step.subgradients
         )
-        return trainable.as_updates(step.changes), ProximalAggHBState(
+        new_state = ProximalAggHBState(
             count=optax.safe_increment(state.count),
             momentum=trainable.put(state.momentum, step.stacks),
             step_size=cast(step.step_size, state.step_size.dtype),
             subgradient=trainable.put(state.subgradient, subgradients),
             penalty=penalty_of(prox, trainable.as_tree(step.params)),
         )
+        return updates_within_bounds(trainable, inside, changes, step.params), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -41,9 +41,7 @@ class ProximalAggHBState(NamedTuple):
         momentum: As in `ScaleByAggHBState`.
         step_size: That of the last prox. If it is 0, ``subgradient`` was not renewed.
         subgradient: A subgradient of the penalty at the parameters, from the last prox.
-            At a solution it cancels the loss's gradient. If ``update`` gets that
-            gradient as ``grad=``, as it does in `run`, this also holds what earlier
-            members of a chain have added to it.
+            At a solution it cancels the loss's gradient.
         penalty: The penalty at the parameters, or None if the prox does not tell.
     """
 
@@ -61,6 +59,8 @@ class AutoAggHBState(NamedTuple):
         momentum, subgradient, penalty: As in `ProximalAggHBState`. Without a prox, the
             last two are None.
         curvature: The estimate of the loss's largest curvature, or 0 at the start.
+            If `run` has not ended on its last iterate, this is negated, and the first
+            buffer of ``momentum`` holds that iterate.
         is_opening: Whether that estimate is still falling quickly from a high guess.
         slope: The component of ``last_grads`` and the prox's subgradient along the
             last step. With the gradient's change, it gives the slope at the step's end.

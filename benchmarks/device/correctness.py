@@ -239,6 +239,7 @@ def trajectories() -> Iterator[str]:
             "run, under jit": _run_under_jit,
             "run, stopped by a callback and resumed": _stopped_and_resumed,
             "run, tolerance": _run_with_tolerance,
+            "run, auto_agghb, a loss with matmuls": _lasso_with_matmuls,
             "sweep": _sweep,
             "sweep, in groups, on all devices": lambda: _sweep(
                 batch_size=jax.local_device_count(), devices=jax.local_devices()
@@ -289,6 +290,21 @@ def _run_with_tolerance() -> tuple[Any, Any]:
     start = _START.astype("float32")
     result = run(_loss, start, agghb(_RATE), 1000, args=(target,), tolerance=tolerance)
     return (result.params, result.steps[-1]), (x, np.float64(steps))
+
+
+def _lasso_with_matmuls() -> tuple[jax.Array, np.ndarray]:
+    """At a GPU's or a TPU's default precision, this would stall near 1e-3."""
+    rng = np.random.default_rng(0)
+    design = np.linalg.qr(rng.normal(size=(256, 128))).Q  # So the solution is known.
+    targets = rng.normal(size=(256, 16))
+
+    def loss(x: jax.Array, design: jax.Array, targets: jax.Array) -> jax.Array:
+        return jnp.sum((design @ x - targets) ** 2) / 2
+
+    start, optimizer = jnp.zeros((128, 16)), auto_agghb(prox.l1(_STRENGTH))
+    args = design.astype("float32"), targets.astype("float32")
+    result = run(loss, start, optimizer, 200, args=args, tolerance=1e-4)
+    return result.params, reference.soft_threshold(design.T @ targets, _STRENGTH)
 
 
 def _sweep(**options: Any) -> tuple[_Outcome, _Outcome]:

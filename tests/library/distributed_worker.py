@@ -32,8 +32,11 @@ def sharded_fit(mesh):
 
 def sweep_with_a_key():
     loss = lambda x, key: (x - jax.random.normal(key)) ** 2
-    given = {"key": jax.random.key(0), "devices": jax.devices(), "tolerance": 0.01}
-    return gather(sweep(loss, 0.0, agghb, np.array([0.1, 0.2]), 20, **given).params)
+    given = {"make_optimizer": agghb, "num_steps": 20, "devices": jax.devices()}
+    given["hyperparams"] = np.array([0.1, 0.2])
+    starts = sweep(jnp.square, 1.0, tolerance=0.1, **given).params
+    given |= {"key": jax.random.key(0), "in_axes": {"params": 0}}
+    return gather(sweep(loss, starts, **given).params)
 
 
 def refusals(mesh):

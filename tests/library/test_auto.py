@@ -3,7 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from oracle import make_step
 from scipy import optimize
 
 from agghb_optax import auto_agghb, prox, run, sweep
@@ -180,8 +182,42 @@ def test_non_convex_losses_end_where_scipy_finds_nothing_lower(x64):
         assert value <= polished.fun + 1e-9
 
 
-def test_with_minibatches_it_stalls_as_its_docstring_says():
-    loss = lambda x, key: jnp.sum((x - 3 - jax.random.normal(key, x.shape)) ** 2)
-    result = run(loss, jnp.zeros(20), auto_agghb(), 2000, key=jax.random.key(0))
-    assert result.state.curvature > 1e6
-    assert abs(result.params - 3).mean() > 0.05
+@pytest.mark.parametrize("noise", [{"key": jax.random.key(0)}, {"batches": np.ones(9)}])
+def test_minibatches_are_refused(noise):
+    optimizer = optax.chain(optax.zero_nans(), auto_agghb())
+    with pytest.raises(ValueError, match=r"exact gradients.*proximal_agghb"):
+        run(lambda x, **_: x**2, 1.0, optimizer, 9, **noise)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd])
+def test_a_derivative_is_refused(transform):
+    end = lambda strength: run(jnp.square, 1.0, auto_agghb(prox.l1(strength)), 3).params
+    with pytest.raises(TypeError, match="Use minimize"):
+        transform(end)(0.1)
+
+
+@pytest.mark.parametrize(("chosen", "used"), [(None, "highest"), ("bfloat16",) * 2])
+def test_the_loss_is_traced_at_full_precision_unless_one_is_chosen(chosen, used):
+    seen = set()
+    loss = lambda x: seen.add(jax.config.jax_default_matmul_precision) or x**2
+    with jax.default_matmul_precision(chosen):
+        run(loss, 1.0, auto_agghb(), 3)
+    assert seen == {used}
+
+
+def test_under_apply_if_finite_a_run_still_undoes_a_step():
+    optimizer = optax.apply_if_finite(auto_agghb(), max_consecutive_errors=1000)
+    result = run(lambda x: x - 2 * jnp.sqrt(x), 50.0, optimizer, 200)
+    assert np.isnan(result.loss).any()
+    assert float(result.params) == pytest.approx(1, abs=1e-4)
+
+
+def test_with_no_value_a_leap_over_a_logarithms_pole_is_undone():
+    def end(start):
+        def step(carry, _):
+            x, state = carry
+            return make_step(auto_agghb())(x, state, 1 - 1 / x), None
+
+        return jax.lax.scan(step, (start, auto_agghb().init(start)), length=300)[0][0]
+
+    np.testing.assert_allclose(jax.vmap(end)(jnp.geomspace(0.01, 1000, RUNS)), 1, 1e-3)

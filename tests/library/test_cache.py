@@ -175,14 +175,12 @@ def test_the_cache_is_bounded_and_jax_can_clear_it():
     assert len(cache._programs()) == 0
 
 
-@pytest.mark.parametrize(("share", "kept"), [(0.2, 64), (0.3, 5), (0.6, 0)])
-def test_the_cache_shrinks_as_memory_mappings_run_out(monkeypatch, share, kept):
+@pytest.mark.parametrize(("share", "is_kept"), [(0.3, True), (0.6, False)])
+def test_no_program_is_kept_once_memory_mappings_run_out(monkeypatch, share, is_kept):
     monkeypatch.setattr(cache, "_used_share_of_mappings", lambda: share)
-    for i in range(64):
-        cache._put(i, None)
+    jax.clear_caches()
     assert compiles()
-    assert len(cache._programs()) == kept
-    assert compiles() == (kept == 0)
+    assert compiles() != is_kept
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux has them")

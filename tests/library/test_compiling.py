@@ -4,7 +4,6 @@ import collections
 import os
 import subprocess
 import sys
-from unittest import mock
 
 import chex
 import jax
@@ -14,17 +13,9 @@ import optax
 import pytest
 
 from agghb_optax import aggadam, aggsoap, run, sweep
-from agghb_optax._trajectory import pieces
+from agghb_optax._trajectory import driver
 
 MARKED = optax.stateless(lambda grad, params: -0.01 * jax.lax.cbrt(grad))
-
-
-@pytest.fixture(params=["cheap", "costly"])
-def gradient(request, monkeypatch):
-    """A test that asks for this runs with both ways to get a record's gradient."""
-    if request.param == "costly":
-        monkeypatch.setattr(pieces, "_WORK_PER_ARRAY", 0)
-    return request.param
 
 
 @pytest.fixture
@@ -46,7 +37,7 @@ def updates_compiled(tmp_path):
 @pytest.mark.parametrize(
     "callback", [None, lambda snapshot: None], ids=["", "callback"]
 )
-def test_each_function_is_traced_once(gradient, callback):
+def test_each_function_is_traced_once(callback):
     calls = collections.Counter()
 
     def counted(name, function):
@@ -79,18 +70,18 @@ def test_what_a_callback_changes_has_no_effect_on_the_run():
 
 
 @pytest.mark.parametrize("every", [1, 100, 1000])
-def test_a_usual_call_compiles_the_update_once(updates_compiled, gradient, every):
+def test_a_usual_call_compiles_the_update_once(updates_compiled, every):
     run(jnp.square, 1.0, MARKED, 10_000, record_every=every)
     assert updates_compiled() == 1
     run(jnp.square, 1.0, MARKED, 30_000, record_every=every, start_step=10_000)
     assert updates_compiled() == 0
     run(jnp.square, 1.0, MARKED, 2000, record_every=every, callback=lambda _: None)
-    assert updates_compiled() == (every == 1 or (every, gradient) == (100, "cheap"))
+    assert updates_compiled() == (every == 1)
 
 
 @pytest.mark.parametrize("every", [1, 7, 101])
 @pytest.mark.every_jax
-def test_no_calls_compile_the_update_more_than_twice(updates_compiled, gradient, every):
+def test_no_calls_compile_the_update_more_than_twice(updates_compiled, every):
     loss = lambda x, batch: batch * x**2
     for callback in (None, lambda snapshot: None):
         jax.clear_caches()
@@ -103,7 +94,7 @@ def test_no_calls_compile_the_update_more_than_twice(updates_compiled, gradient,
 
 @pytest.mark.parametrize(("steps", "every"), [(100, 1), (100, 5), (103, 5), (103, 50)])
 @pytest.mark.every_jax
-def test_nor_does_a_call_under_jit(updates_compiled, gradient, steps, every):
+def test_nor_does_a_call_under_jit(updates_compiled, steps, every):
     jax.jit(lambda x: run(jnp.square, x, MARKED, steps, record_every=every))(1.0)
     assert 1 <= updates_compiled() <= 2
 
@@ -145,7 +136,7 @@ def test_a_resumed_run_in_a_new_process_finds_the_loop_in_jaxs_cache(tmp_path):
 @pytest.mark.parametrize("make_optimizer", [aggadam, aggsoap])
 @pytest.mark.slow
 @pytest.mark.bitwise
-def test_a_resumed_run_ends_on_the_same_bits(gradient, make_optimizer, every, stop):
+def test_a_resumed_run_ends_on_the_same_bits(make_optimizer, every, stop):
     """The two parts are cut otherwise than the whole, so other programs take a step."""
 
     def loss(layers, key):
@@ -162,17 +153,8 @@ def test_a_resumed_run_ends_on_the_same_bits(gradient, make_optimizer, every, st
     chex.assert_trees_all_equal(rest[:2], train(start, 310)[:2])
 
 
-def test_a_costly_record_is_never_made_in_vain(monkeypatch):
-    monkeypatch.setattr(pieces, "_WORK_PER_ARRAY", 0)
-    for size, kinds in ((1, [True] * 19), (10**5, [True] + [False] * 18)):
-        record = lambda x, _, size=size: jnp.sum(x * jnp.ones(size))
-        with mock.patch.object(pieces, "cut", wraps=pieces.cut) as cut:
-            run(jnp.square, 1.0, MARKED, 19, record_every=20, record=record)
-        assert [x.makes_records for x in pieces.cut(*cut.call_args.args)] == kinds
-
-
 def test_costly_steps_come_in_short_pieces(monkeypatch):
-    monkeypatch.setattr(pieces, "_MAX_WORK", 10**5)
+    monkeypatch.setattr(driver, "_MAX_NUMBERS", 10**5)
     for size, reports in ((1, 1), (10**5, 100)):
         seen = []
         report = lambda *counts, seen=seen: seen.append(counts)

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 from agghb_optax import Snapshot, aggadam, run, sweep
-from agghb_optax._trajectory import batches as stream
+from agghb_optax._trajectory import driver
 
 DESCENT = optax.sgd(1.0)
 
@@ -54,18 +54,23 @@ def test_an_iterator_may_refill_its_array(first):
     assert -result.params == sums([500])
 
 
-@pytest.mark.parametrize(("size", "most"), [(1, 100), (64, 4), (1024, 1)])
-def test_large_batches_are_read_in_short_pieces(monkeypatch, size, most):
-    monkeypatch.setattr(stream, "_MAX_PIECE_BYTES", 1024)
+@pytest.mark.parametrize(("size", "steps"), [(1, 100), (64, 4), (1024, 1)])
+def test_an_interrupted_run_has_read_one_batch_more_than_its_steps(
+    monkeypatch, size, steps
+):
+    """Large batches come in short pieces."""
+    monkeypatch.setattr(driver, "_MAX_BATCH_BYTES", 1024)
     counter = itertools.count()
     batches = (np.zeros(size, "f") for _ in counter)
-    run(summing, 0.0, DESCENT, 1000, batches=batches, tolerance=0)
-    assert next(counter) == most
+    with pytest.raises(ZeroDivisionError) as caught:
+        run(summing, 0.0, DESCENT, 100, batches=batches, progress=lambda *_: 1 / 0)
+    assert caught.value.trajectory.steps[-1] == steps
+    assert next(counter) == min(100, steps + 1)
 
 
 def then(count, last):
     yield from np.arange(count, dtype="f")
-    if isinstance(last, Exception):
+    if isinstance(last, BaseException):
         raise last
     yield from last
 
@@ -73,6 +78,7 @@ def then(count, last):
 ENDINGS = {
     "ends": ([], ValueError, "ended after 37 of 1000 steps.*range.epochs."),
     "fails": (OSError("disk"), OSError, "disk"),
+    "Ctrl-C": (KeyboardInterrupt("hit"), KeyboardInterrupt, "hit"),
     "shape": ([np.ones(2, "f")], ValueError, r"item 37 .* shape \(2,\).*Drop or pad"),
     "dtype": ([np.int32(1)], ValueError, "item 37 batch is int32"),
     "tree": ([(1.0, 2.0)], ValueError, "item 37 batch is PyTreeDef"),
@@ -107,11 +113,6 @@ def test_a_sweep_and_a_callback_keep_those_steps_too(count):
         run(summing, 0.0, DESCENT, 999, **given)
     assert [snapshot.step for snapshot in seen] == [*range(0, count, 10), count]
     assert -seen[-1].params == sums([count])
-
-
-def test_a_batch_that_a_stopped_run_never_needs_may_be_missing():
-    result = run(summing, 0.0, DESCENT, 1000, batches=iter([3, 2, 0]), tolerance=0)
-    assert (result.steps[-1], result.params) == (2, -5)
 
 
 def test_an_iterator_with_no_batch_to_give():
@@ -170,20 +171,21 @@ def test_a_callback_sees_each_record_and_may_keep_it(steps, every):
 
 
 @pytest.mark.parametrize("stop", [0, 20, 45])
-@pytest.mark.parametrize("tolerance", [None, 0])
-def test_a_callback_ends_the_run_as_a_tolerance_does(stop, tolerance):
-    """The batch is 0 at the stop, so a tolerance of 0 ends the run there too."""
-    rows, seen = np.arange(45.0) - stop, []
-    given = {"record_every": 10, "record": minus_x}
-    expected = run(summing, 0.0, DESCENT, 45, batches=rows, tolerance=0, **given)
+def test_a_callback_ends_the_run_as_a_tolerance_does(stop):
+    """The gradient is 0 at the stop, so a tolerance of 0 ends the run there too."""
+    loss = lambda x, model_state, batch=None: (
+        x * (model_state - stop),
+        model_state + 1,
+    )
+    given = {"record_every": 10, "record": minus_x, "model_state": 0.0}
+    expected = run(loss, 0.0, DESCENT, 45, tolerance=0, **given)
+    batches, seen = iter(range(45)), []
 
     def callback(snapshot):
         seen.append(snapshot.step)
-        return tolerance is None and jnp.array(snapshot.step == stop)
+        return jnp.array(snapshot.step == stop)
 
-    batches = iter(rows)
-    given |= {"callback": callback, "tolerance": tolerance}
-    result = run(summing, 0.0, DESCENT, 45, batches=batches, **given)
+    result = run(loss, 0.0, DESCENT, 45, batches=batches, callback=callback, **given)
     chex.assert_trees_all_equal(result, expected)
     assert seen == [*range(0, stop, 10), stop]
     assert len(list(batches)) == max(0, 44 - stop)

@@ -1,6 +1,5 @@
 """One loop on every path: how a run is cut, and what the pieces compile to."""
 
-import itertools
 import re
 
 import chex
@@ -12,50 +11,24 @@ import pytest
 from oracle import programs
 
 from agghb_optax import agghb, run, sweep
-from agghb_optax._trajectory import pieces
+from agghb_optax._trajectory import driver
 
 DESCENT = optax.sgd(1.0)
 
 
-def recorded_steps(cut):
-    """The number of steps that these pieces take, and the steps that they record."""
-    done, recorded = 0, []
-    for piece in cut:
-        if piece.makes_records:
-            interval = piece.num_steps // piece.repeats
-            recorded += [done + i * interval for i in range(piece.repeats)]
-        done += piece.num_steps
-    return done, recorded
-
-
-ALL_COSTS = [
-    pieces.Costs(1, 1, 1, 1, *x) for x in itertools.product((False, True), repeat=3)
-]
-
-
-@pytest.mark.parametrize("every", [1, 2, 7, 24, 25, 99, 100, 101, 997, 1000])
-def test_every_cut_takes_each_step_once_and_records_the_right_ones(every):
-    cases = itertools.product((1, 3, 41, 100), ALL_COSTS, (False, True))
-    for longest, costs, has_callback in cases:
-        pattern = pieces.choose_pattern(every, longest, costs, has_callback)
-        kinds = set()
-        for steps in (0, 1, 7, 100, 101, 1013):
-            cut = list(pieces.cut(steps, every, pattern))
-            done, recorded = recorded_steps(cut)
-            if not costs.record_has_effects:  # A record that is not due is dropped.
-                recorded = [step for step in recorded if step % every == 0]
-            assert (done, recorded) == (steps, list(range(0, steps, every)))
-            kinds |= set(cut)
-        assert max(piece.num_steps for piece in kinds) <= longest
-        assert len(kinds - {pieces.RECORD_ONLY}) <= 2
-        assert not (costs.loss_has_effects and pieces.RECORD_ONLY in kinds)
-
-
-@pytest.mark.parametrize("costs", ALL_COSTS)
-def test_so_does_every_cut_for_one_program(costs):
-    for steps, every in itertools.product((0, 1, 7, 100, 1013), (1, 2, 25, 5000)):
-        cut = pieces.cut_for_one_program(steps, every, costs)
-        assert recorded_steps(cut) == (steps, [*range(0, steps, every), steps])
+@pytest.mark.parametrize("every", [1, 2, 3, 4, 5, 7, 50])
+def test_each_step_is_taken_once_and_the_right_ones_are_recorded(monkeypatch, every):
+    """With pieces of at most 4 steps, these intervals meet each case of the cut."""
+    monkeypatch.setattr(driver, "_MAX_STEPS", 4)
+    for steps in (0, 3, 8, 15):
+        given = {"batches": np.arange(20, dtype="f"), "record_every": every}
+        result = run(lambda x, batch: x * batch, 0.0, DESCENT, steps, **given)
+        recorded = np.array([*range(0, steps, every), steps])
+        np.testing.assert_array_equal(result.steps, recorded)
+        np.testing.assert_array_equal(
+            result.grad_norm, recorded.clip(0, max(0, steps - 1))
+        )
+        assert -result.params == sum(range(steps))
 
 
 @pytest.mark.parametrize(("steps", "every"), [(997, 1), (1009, 3), (1013, 401)])
@@ -96,8 +69,8 @@ def test_the_same_result_and_few_reports_on_every_path(x64, tolerance):
     data, seen = np.linspace(1, 2, 5), []
 
     def call(x, progress=lambda *counts: seen.append(counts)):
-        loss = lambda x, data, key: (x - data[jax.random.randint(key, (), 0, 5)]) ** 2
-        options = {"key": jax.random.key(0), "record_every": 3, "progress": progress}
+        loss = lambda x, data: jnp.mean((x - data) ** 2)
+        options = {"record_every": 3, "progress": progress}
         optimizer = agghb(1e-4)
         result = run(
             loss, x, optimizer, 701, args=(data,), tolerance=tolerance, **options

@@ -112,30 +112,67 @@ def test_other_mistakes(with_prox):
         with_prox(0.1)
     with pytest.raises(TypeError, match=r"prox must be .* such as prox\.l1\(0\.1\)"):
         with_prox(prox.l1)
-    with pytest.raises(TypeError, match=r"pass prox\.from_projection"):
-        with_prox(optax.projections.projection_l2_ball)
 
 
-# In runs and sweeps
+def test_a_function_that_would_misread_the_step_size_is_refused(with_prox):
+    def project_onto_ball(x, size): ...
+    def simplex(x, value=1.0): ...
+    def project_onto_cone(x, step_size): ...
+    def threshold(x, t=1.0): ...
 
-WRAPPERS = {
-    "plain": (lambda tx: tx, [1, -1, 0.5, 0]),
-    "clipped": (lambda tx: optax.chain(optax.clip(1.0), tx), [1, -1, 0.5, 0]),
-    "decayed": (
-        lambda tx: optax.chain(optax.add_decayed_weights(1.5), tx),
-        [1, -0.8, 0.2, 0],
-    ),
-    "guarded": (lambda tx: optax.apply_if_finite(tx, 3), [1, -1, 0.5, 0]),
+    theirs = optax.projections.projection_l2_ball, optax.projections.projection_box
+    for function in (*theirs, project_onto_ball, simplex, lambda x, radius: x):
+        with pytest.raises(TypeError, match=r"pass prox\.from_projection"):
+            with_prox(function)
+    for function in (project_onto_cone, threshold, lambda x, strength: x):
+        assert isinstance(with_prox(function), optax.GradientTransformation)
+
+
+# Rounding, and a start outside the constraint
+
+BALL = prox.from_projection(optax.projections.projection_l2_ball, 3.0)
+
+
+@pytest.mark.parametrize("operator", [prox.box(-3.0), BALL], ids=["box", "ball"])
+@pytest.mark.parametrize("rate", [0.01, optax.linear_schedule(1e-6, 0.01, 100)])
+def test_a_start_outside_the_set_is_like_a_start_at_its_edge(operator, rate):
+    optimizer, slope = proximal_agghb(rate, operator), lambda x: jnp.full(1, -1.0)
+    outside, edge = (
+        descend(optimizer, jnp.full(1, x), 20, slope) for x in (-1e3, -3.0)
+    )
+    chex.assert_trees_all_close(outside, edge, atol=1e-3)
+
+
+PENALTIES = {
+    "l1": (prox.l1, lambda x: abs(x).sum()),
+    "ridge": (lambda x: prox.elastic_net(None, x), lambda x: jnp.sum(x**2) / 2),
+    "groups": (prox.group_lasso, lambda x: jnp.linalg.norm(x, axis=1).sum()),
+    "nuclear": (prox.nuclear_norm, lambda x: jnp.linalg.svdvals(x).sum()),
 }
 
 
-@pytest.mark.parametrize(("wrap", "solution"), WRAPPERS.values(), ids=WRAPPERS)
-def test_a_tolerance_stops_at_the_constrained_solution(with_prox, wrap, solution):
-    """The start is the loss's own minimum, where its gradient is zero."""
-    optimizer = wrap(with_prox(prox.box(-1.0, 1.0)))
-    result = run(distance, TARGET, optimizer, 3000, tolerance=1e-5)
-    assert 0 < result.steps[-1] < 3000 and not result.diverged
-    np.testing.assert_allclose(result.params, solution, atol=1e-4)
+@pytest.mark.parametrize(("make", "penalty"), PENALTIES.values(), ids=PENALTIES)
+def test_a_penalty_below_the_rounding_still_reaches_the_buffers(make, penalty):
+    x = jnp.array([[3.0, -1.0], [1.0, 2.0]])
+    _, state = descend(proximal_agghb(1e-5, make(1e-4)), x, 1, jnp.zeros_like)
+    expected = 1e-4 * jax.grad(penalty)(x)
+    np.testing.assert_allclose(state.momentum, [expected] * 3, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("side", [1, -1])
+def test_no_iterate_crosses_a_tiny_bound(with_prox, dtype, side):
+    bound = {"lower" if side == 1 else "upper": side * 1e-10}
+    start = side * jnp.array([1.0, 0.3, 70.0, -10.0], dtype)
+    loss = lambda x: side * 1000 * x.sum()
+    optimizer = with_prox(prox.box(**bound))
+    result = run(loss, start, optimizer, 20, record=lambda x, _: x)
+    distances = side * np.asarray(result.records[1:], float)
+    assert distances.min() >= 0.99e-10
+    np.testing.assert_allclose(distances[-1], 1e-10, rtol=0.01)
+
+
+# In runs and sweeps
 
 
 def test_a_rate_of_zero_neither_stops_a_run_nor_forgets_the_subgradient():

@@ -82,7 +82,8 @@ def test_mixed_tree(lenient, optimizer):
     def loss(p):
         return abs(p["z"] - 1j) ** 2 + (p["h"].astype(float) - 1) ** 2 + p["s"] ** 2
 
-    params = {"z": 0j, "h": jnp.bfloat16(0), "s": 1.0, "n": 2**24 + 1, "none": None}
+    params = {"z": 0j, "h": jnp.bfloat16(0), "s": 1.0, "none": None}
+    params["n"] = np.int32(2**24 + 1)
     result = run(loss, params, optimizer, 500)
     assert result.loss[-1] < 1e-3
     assert result.params["h"].dtype == "bfloat16"

@@ -14,8 +14,7 @@ import optax
 import pytest
 
 from agghb_optax import aggsoap, run, sweep
-from agghb_optax._trajectory import driver
-from agghb_optax._trajectory.programs import Programs
+from agghb_optax._trajectory import driver, loop
 
 DESCENT = optax.sgd(1.0)
 RATES = np.array([0.1, 0.2], "f")
@@ -39,6 +38,9 @@ def warmup(peak):
 MISTAKES = {
     r"eqx\.partition\(model, eqx\.is_array\)": lambda: run(
         jnp.sum, eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)), DESCENT, 3
+    ),
+    r"params\['a'\] is a Python int.*Write 1\.0": lambda: run(
+        lambda x: x["a"] * x["b"], {"a": 1, "b": 0.5}, DESCENT, 3
     ),
     r"Yield dict\(batch\)": lambda: run(
         summing, 0.0, DESCENT, 3, batches=iter([UserDict(x=1.0)])
@@ -179,7 +181,7 @@ def test_so_does_an_error_from_progress():
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "steps"), [(driver, "append", 100), (Programs, "finish", 999)]
+    ("owner", "name", "steps"), [(driver, "_append", 100), (loop, "trajectory", 999)]
 )
 def test_ctrl_c_while_the_old_arrays_are_gone(monkeypatch, owner, name, steps):
     function = getattr(owner, name)

@@ -18,7 +18,7 @@ from flax import nnx
 from oracle import compilations, numpy_iterates
 
 from agghb_optax import agghb, run, sweep
-from agghb_optax._trajectory import pieces
+from agghb_optax._trajectory import driver
 
 pytestmark = pytest.mark.usefixtures("lenient")
 OPTIMIZER, DESCENT = agghb(0.1), optax.sgd(1.0)
@@ -125,7 +125,7 @@ def test_results_repeat_and_depend_on_the_pieces_only_by_rounding(monkeypatch, e
     call = lambda x: run(loss, x, OPTIMIZER, 1500, **options)
     whole = call(jnp.ones(3))
     chex.assert_trees_all_equal(call(jnp.ones(3)), whole, strict=True)
-    monkeypatch.setattr(pieces, "_MAX_PIECE_STEPS", 1)
+    monkeypatch.setattr(driver, "_MAX_STEPS", 1)
     chex.assert_trees_all_close(call(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
     chex.assert_trees_all_close(jax.jit(call)(jnp.ones(3)), whole, rtol=1e-4, atol=1e-6)
 

@@ -33,16 +33,6 @@ def test_another_guard():
     assert not spoiled([3], optax.chain(optax.zero_nans(), DESCENT)).diverged
 
 
-@pytest.mark.parametrize("step", [0, 3])
-def test_a_tolerance_does_not_stop_for_it(step):
-    result = spoiled([step], GUARDED, tolerance=2**-9)
-    assert (result.steps[-1], result.diverged) == (11, False)
-    result = spoiled([step], DESCENT, tolerance=2**-9)
-    assert (result.steps[-1], result.diverged) == (step + 1, True)
-
-
 def test_a_run_that_is_stuck_or_blown_up_has_diverged():
     assert spoiled(range(10, 21), GUARDED).diverged
     assert spoiled([0, 20], optax.apply_if_finite(optax.sgd(2.0), 5)).diverged
-    stopped = spoiled([0], optax.apply_if_finite(optax.sgd(2.0), 5), tolerance=0)
-    assert (stopped.steps[-1], stopped.diverged) == (8, True)  # 9**7 > 1e6.

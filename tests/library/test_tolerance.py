@@ -100,8 +100,7 @@ def test_bad_tolerance(bad):
 
 @pytest.mark.every_jax
 def test_a_stopped_run_continues_as_if_it_had_not_stopped():
-    loss = lambda x, key: half_square(x - 0.01 * jax.random.normal(key))
-    call = functools.partial(run, loss, key=jax.random.key(0), record_every=10)
+    call = functools.partial(run, half_square, record_every=10)
     first = call(1.0, make(0.1), 1000, tolerance=0.1, start_step=5)
     rest = call(
         first.params, make(0.1), 9, state=first.state, start_step=first.steps[-1]

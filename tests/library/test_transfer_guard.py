@@ -11,8 +11,9 @@ from agghb_optax import aggadam, agghb, run, sweep
 pytestmark = [pytest.mark.cpu, pytest.mark.usefixtures("lenient")]
 
 
-def loss(x, data, *, key):
-    return jnp.sum((x - data + 0.01 * jax.random.normal(key, x.shape)) ** 2)
+def loss(x, data, *, key=None):
+    noise = 0 if key is None else 0.01 * jax.random.normal(key, x.shape)
+    return jnp.sum((x - data + noise) ** 2)
 
 
 def everywhere():
@@ -38,7 +39,8 @@ def check(call):
 def test_run(place, tolerance):
     arrays = jnp.ones(2), jnp.zeros(2), jax.random.key(0), jnp.int32(3)
     x, data, key, start = jax.device_put(arrays, place())
-    options = {"args": (data,), "key": key, "start_step": start, "record_every": 3}
+    options = {"args": (data,), "start_step": start, "record_every": 3}
+    options["key"] = None if tolerance else key
     options |= {"tolerance": tolerance, "progress": lambda *_: None}
     check(lambda: run(loss, x, agghb(0.01), 20, **options))
 
@@ -56,7 +58,10 @@ def test_run(place, tolerance):
 def test_sweep(place, options):
     arrays = jnp.ones(2), jnp.zeros(2), jax.random.key(0), np.array([0.01, 0.02, 0.03])
     x, data, key, rates = jax.device_put(arrays, PLACES[place]())
-    options = options | {"args": (data,), "key": key}
+    options = options | {
+        "args": (data,),
+        "key": None if "tolerance" in options else key,
+    }
     if "devices" in options:
         options["devices"] = jax.devices()[: options["devices"]]
     check(lambda: sweep(loss, x, aggadam, rates, 5, **options))

@@ -26,6 +26,11 @@ def by_path(tree: chex.ArrayTree) -> dict[KeyPath, jax.Array | None]:
     return dict(jax.tree.leaves_with_path(unbox(tree), is_leaf=is_none))
 
 
+def arrays_by_path(tree: chex.ArrayTree) -> dict[KeyPath, jax.Array]:
+    """Like `by_path`, without the leaves that are None."""
+    return dict(jax.tree.leaves_with_path(unbox(tree)))
+
+
 def split(tree: chex.ArrayTree, grads: optax.Updates) -> list[chex.ArrayTree]:
     """Returns the part of ``tree`` that stands at the place of each gradient."""
     parts: list[chex.ArrayTree] = []

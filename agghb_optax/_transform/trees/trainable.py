@@ -23,6 +23,7 @@ class Trainable:
     Attributes:
         stacks: The m stacked momentum buffers of each such leaf.
         params, grads: Those leaves, each in the dtype of its buffers.
+        param_dtypes: The dtypes that those parameters were given in.
     """
 
     def __init__(
@@ -40,6 +41,8 @@ class Trainable:
         self.stacks = self.take(momentum)
         self.grads = self.take_checked(grads, "the gradients")
         self.params = self.take_checked(params, "params")
+        given_params = align.arrays_by_path(params)
+        self.param_dtypes = [dtype_of(given_params[path]) for path in self._paths]
 
     def take(self, tree: chex.ArrayTree) -> Arrays:
         """Returns the trainable leaves of a tree in the optimizer's state."""
