@@ -10,16 +10,18 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pooch
+import requests
 
 from experiments import interrupts
 from experiments.data import files
 from experiments.data.dataset import Dataset
-from experiments.data.download import DownloadError, download
 from experiments.data.options import Options
 from experiments.data.text import CUT_SHORT
 from experiments.errors import InputError
 
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
+
+_TIMEOUT_SECONDS = 30
 
 Content = TypeVar("Content")
 
@@ -113,13 +115,13 @@ def fetch(
     try:
         cache.mkdir(parents=True, exist_ok=True)
         with interrupts.temporary(partial):
-            download(url, partial)
+            pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)(url, partial, None)
             content = read(partial)
             partial.replace(cache / name)
         return content
-    except DownloadError as error:
+    except requests.RequestException as error:
         failure = f"its download failed: {error}"
-    except InputError as error:  # Any other comes from read.
+    except InputError as error:
         cause = str(error).replace(str(partial), "the file")
         failure = f"its download is cut short or wrong: {cause}"
     except OSError as error:

@@ -1,18 +1,18 @@
 """From a file's bytes to its text: unpacked, decoded, and checked for a cut."""
 
-import bz2
-import codecs
-import collections
-import contextlib
-import gzip
 import io
 import lzma
+import math
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
+
+import charset_normalizer
+from isal.igzip_lib import IsalError
+from xopen import xopen
 
 from experiments.errors import InputError
 
@@ -22,9 +22,29 @@ CUT_SHORT = "the last line looks cut short, so the file may be incomplete"
 _ANY_SPACE = re.compile(r"\s")
 _BREAKING_SPACE = re.compile(r"[^\S\xa0\u202f]")  # Any but the two no-break spaces.
 
-_MAX_LAYERS = 3  # Such as a gzip file in a zip archive.
+# All code pages agree on numbers, and the last two keep any other's words distinct.
+_ENCODINGS = [
+    "ascii",
+    "utf_8",
+    "utf_16",
+    "utf_16_le",
+    "utf_16_be",
+    "utf_32",
+    "cp1252",
+    "latin_1",
+]
 _NO_DATA = re.compile(
     r"(?i)(.*/)?(__macosx/.*|\.[^/]*|(readme|licen[cs]e)[^/]*|.*\.names)"
+)
+# A zip archive raises RuntimeError for a password, or for an unknown method.
+_UNREADABLE = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    IsalError,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    zlib.error,
 )
 _ARRAYS = "save it as CSV, with numpy.savetxt or pandas' to_csv"
 _SHEET = "save the sheet as CSV"
@@ -44,7 +64,7 @@ _FOREIGN = [
     (rb"(?s).{257}ustar", "a tar archive", _ARCHIVE),
     (rb"7z\xbc\xaf", "a 7z archive", _ARCHIVE),
     (rb"Rar!", "a RAR archive", _ARCHIVE),
-    (rb"\x28\xb5\x2f\xfd", "a Zstandard file", _ARCHIVE),
+    (rb"PK\x03\x04", "a damaged or nested zip archive", _ARCHIVE),
     (rb"(?i)(\s*%.*\n)*\s*@relation", "an ARFF file", "save it as CSV"),
     (rb'\s*(\{\s*"|\[\s*[\[{])', "a JSON file", _ARRAYS),
     (rb"(?i)\s*<(!doctype|html|\?xml)", "an HTML or XML page", "save its data as CSV"),
@@ -58,49 +78,38 @@ _FOREIGN_MEMBERS = [
 
 
 class Text(NamedTuple):
-    """Text that stays in bytes, as a string can take four times the memory."""
+    """Text in UTF-8, as a string can take four times the memory."""
 
     content: bytes
-    encoding: str  # One that extends ASCII.
 
     def lines(self) -> Iterator[str]:
         """Each with its ending as a newline."""
-        return io.TextIOWrapper(io.BytesIO(self.content), self.encoding)
+        return io.TextIOWrapper(io.BytesIO(self.content), "utf-8")
 
     def unfinished_line(self) -> str:
         """What follows the last line ending."""
         start = max(self.content.rfind(b"\n"), self.content.rfind(b"\r", -(2**24))) + 1
-        return self.content[start:].decode(self.encoding)
+        return self.content[start:].decode()
 
 
 def read_text(path: Path) -> Text:
     try:
-        with path.open("rb") as file:
-            content = _read(file)
-        for _ in range(_MAX_LAYERS):
-            for mark, unpack in _UNPACKERS.items():
-                if content.startswith(mark):
-                    with unpack(io.BytesIO(content)) as stream:
-                        content = _read(stream)
-    # A zip archive raises RuntimeError for a password, or for an unknown method.
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+        packed = _open_zip(path) if zipfile.is_zipfile(path) else path.open("rb")
+        with packed:  # Without its name, xopen goes by the file's content.
+            content = _read(xopen(io.BytesIO(_read(packed)), "rb", threads=0))
+    except _UNREADABLE as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot be read: {reason}") from None
     _refuse(_FOREIGN, [content[: 2**16]], re.match)
-    text = _decode(content)
-    if b"\0" in text.content:
+    decoded = charset_normalizer.from_bytes(
+        content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    if decoded is None or "\0" in str(decoded):
         kind = f"a {path.suffix} file" if path.suffix else "this file"
         raise InputError(
             f"{kind} with zero bytes is not text: save the data as CSV or LIBSVM text"
         )
-    return text._replace(content=text.content.removesuffix(b"\x1a"))
+    return Text(str(decoded).removesuffix("\x1a").encode())
 
 
 def with_plain_spaces(line: str) -> str:
@@ -143,8 +152,8 @@ def _read(stream: IO[bytes]) -> bytes:
     return content.getvalue()
 
 
-def _open_zip(file: IO[bytes]) -> IO[bytes]:
-    archive = zipfile.ZipFile(file)
+def _open_zip(path: Path) -> IO[bytes]:
+    archive = zipfile.ZipFile(path)
     names = [member.filename for member in archive.infolist() if not member.is_dir()]
     _refuse(_FOREIGN_MEMBERS, names, re.fullmatch)
     names = [name for name in names if not _NO_DATA.fullmatch(name)]
@@ -156,40 +165,9 @@ def _open_zip(file: IO[bytes]) -> IO[bytes]:
     return archive.open(names[0])
 
 
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {
-    b"PK\3\4": _open_zip,
-    b"PK\5\6": _open_zip,  # An empty one.
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-
-
 def _refuse(
     formats: Sequence[Any], texts: Sequence[Any], match: Callable[..., Any]
 ) -> None:
     for pattern, name, advice in formats:
         if any(match(pattern, text) for text in texts):
             raise InputError(f"is {name}, which is not read: {advice}")
-
-
-def _decode(content: bytes) -> Text:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content[:2].count(0) == 1:  # UTF-16 with no mark: half of "a" is zero.
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        # All code pages agree on numbers. These keep any other's words distinct.
-        for encoding in ("utf-8-sig", "cp1252"):
-            with contextlib.suppress(UnicodeError):
-                if not content.isascii():
-                    collections.deque(Text(content, encoding).lines(), maxlen=0)
-                return Text(content, encoding)
-            content = content.removeprefix(codecs.BOM_UTF8)
-        return Text(content, "latin-1")
-    try:
-        return Text(content.decode(encoding).encode(), "utf-8")
-    except UnicodeError as error:
-        raise InputError(f"is not valid {encoding} text: {error}") from None

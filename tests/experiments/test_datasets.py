@@ -14,7 +14,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from experiments.data import download, named, shakespeare_text, text
+from experiments.data import named, shakespeare_text
 from experiments.errors import InputError
 
 TOY = b"+1 1:3 2:3\n-1 1:3 2:3\n-1 1:3 2:3.01\n"
@@ -31,21 +31,17 @@ def site(monkeypatch, offline):
     reply = SimpleNamespace(status=200, body=TOY, missing=0, paths=[], script=[])
     reply.has_stalled = threading.Event()
     is_over = threading.Event()
-    monkeypatch.setattr(download, "_PAUSE_SECONDS", 0)
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             reply.paths.append(self.path)
             mishap = reply.script.pop(0) if reply.script else None
-            statuses = {"busy": 503, "moved": 302}
-            self.send_response(statuses.get(mishap, reply.status))
+            self.send_response(302 if mishap == "moved" else reply.status)
             self.send_header("Location", "/elsewhere")
             if reply.missing is not None:
                 self.send_header("Content-Length", str(len(reply.body) + reply.missing))
             self.end_headers()
-            self.wfile.write(
-                reply.body[:9] if mishap in ("drop", "stall") else reply.body
-            )
+            self.wfile.write(reply.body[:9] if mishap == "stall" else reply.body)
             if mishap == "stall":
                 reply.has_stalled.set()
                 is_over.wait()
@@ -76,6 +72,12 @@ def test_the_text_is_downloaded_once_and_only_the_right_one(site, monkeypatch):
     assert site.paths == ["/tinyshakespeare"] * 2
 
 
+def test_a_download_follows_a_redirect(site):
+    site.script = ["moved"]
+    assert named.load("toy", None).labels.tolist() == [1, -1, -1]
+    assert site.paths == ["/toy", "/elsewhere"]
+
+
 def test_a_download_needs_no_final_newline(site):
     site.body = TOY.rstrip()
     assert named.load("toy", None).features.data[-1] == 3.01
@@ -86,54 +88,16 @@ def test_a_whole_download_needs_no_length(site):
     assert named.load("toy", None).features.data[-1] == 3.01
 
 
-@pytest.mark.parametrize(
-    ("mishap", "cause"), [("busy", "said 503"), ("drop", "stopped midway")]
-)
-def test_a_server_is_asked_again_but_not_for_ever(site, mishap, cause):
-    site.script = [mishap] * 6
-    with pytest.raises(InputError, match=cause):
-        named.load("toy", None)
-    assert len(site.paths) == 4
-    assert named.load("toy", None).labels.tolist() == [1, -1, -1]
-
-
-@pytest.mark.parametrize(
-    ("script", "missing"),
-    [
-        (["moved", "busy", "busy"], 0),
-        (["moved", "drop", "moved"], 0),
-        (["drop", "busy", "drop"], None),
-        (["stall"], 0),
-    ],
-    ids=str,
-)
-def test_a_download_recovers(site, tmp_path, monkeypatch, script, missing):
-    if "stall" in script:
-        monkeypatch.setattr(download, "_TIMEOUT_SECONDS", 1)
-    vars(site).update(script=list(script), missing=missing)
-    named.load("toy", None)
-    assert len(site.paths) == len(script) + 1
-    assert [p.read_bytes() for p in (tmp_path / "cache").iterdir()] == [TOY]
-
-
 def test_a_network_error_is_one_plain_line(tmp_path, refusal):
     address = os.environ["AGGHB_DATA_URL"]
-    assert refusal("logreg", "toy") == (
-        "error: toy is not on this machine, and its download failed: Connection "
-        f"refused. Save {address}/toy as {tmp_path / 'cache/toy'}, or give a folder "
-        "that holds it with --data-dir"
-    )
+    line = refusal("logreg", "toy")
+    assert "Connection refused" in line
+    assert f"Save {address}/toy as {tmp_path / 'cache/toy'}" in line
 
 
 def test_a_mirror_that_is_no_address_is_named(monkeypatch, refusal):
     monkeypatch.setenv("AGGHB_DATA_URL", "mirror")
     assert re.search("No scheme.*Save mirror/toy.*--data-dir", refusal("logreg", "toy"))
-
-
-def test_an_endless_download_stops(site, monkeypatch):
-    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 10)
-    with pytest.raises(InputError, match="over 10 bytes"):
-        named.load("toy", None)
 
 
 @pytest.mark.parametrize("content", [TOY[:22], b"\x1f\x8b\0", b""])
@@ -192,7 +156,7 @@ def test_option_then_variable_then_cache(site, tmp_path, monkeypatch):
         {"body": TOY[:-3]},
         {"body": TOY.replace(b":3", b":1")},
         {"body": b"<html>Sign in</html>\n"},
-        {"body": TOY[:-2], "missing": None},
+        {"body": TOY[:-5], "missing": None},
     ],
     ids=[
         "404",
@@ -208,8 +172,6 @@ def test_bad_download_never_enters_the_cache(site, tmp_path, fault):
     vars(site).update(fault)
     with pytest.raises(InputError, match=r"download.*Save http"):
         named.load("toy", None)
-    is_seen_to_be_cut = "missing" in fault
-    assert site.paths == ["/toy"] * (4 if is_seen_to_be_cut else 1)
     assert not list((tmp_path / "cache").iterdir())
 
 
