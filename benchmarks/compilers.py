@@ -1,6 +1,7 @@
 """Compiling for a TPU or a GPU that is not there, and reading the program."""
 
 import functools
+import importlib.util
 import math
 import os
 import re
@@ -11,7 +12,8 @@ import jax
 from jax.experimental import topologies
 
 TPUS = {"v5e": "v5e:2x2", "v5p": "v5p:2x2x1", "v6e": "v6e:2x2"}
-TARGETS = (*TPUS, "H100")
+# Those whose compiler is installed.
+TARGETS = (*TPUS, "H100") if importlib.util.find_spec("libtpu") else ("H100",)
 
 # The figures of an H100 SXM, for XLA's GpuTargetConfigProto.
 _H100 = {

@@ -2,137 +2,160 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from agghb_optax import agghb, run
-from benchmarks.memory import peak_memory
+from agghb_optax import aggadam, agghb, run, sweep
 from benchmarks.steppers import make_step
-from benchmarks.sweepers import with_scan, with_sweep
 from benchmarks.timing import Contender, interleave, ratio
-from experiments.data import named
-from experiments.paper import logreg
-from experiments.problems import logistic
+from experiments.networks.layers import init_layers, perceptron
 from experiments.results.markdown import table
 
-STEPS = 1000
+OPTIMIZER = aggadam(1e-3)
+NUM_RECORDS = 20
+HEADER = (
+    "network",
+    "steps",
+    "run, s",
+    "first call / scan's",
+    "arrays / scan",
+    "the same under jit",
+    "iterator / Python loop",
+)
 
 
-def problems(
-    data_dir: Path | None,
-) -> Iterator[tuple[str, logistic.Problem, np.ndarray]]:
-    """The paper's strongly convex problems, each with its 15 rates."""
-    for name in named.PAPERS:
-        problem = logistic.make_problem(
-            named.load_named(name, data_dir), "strongly-convex"
-        )
-        yield name, problem, np.array(logreg.GRID) / problem.L
+class Case(NamedTuple):
+    """A perceptron, and a run of it that takes a few seconds."""
+
+    widths: tuple[int, ...]
+    batch: int
+    steps: int
 
 
-def _first_call(build: Callable[[], Contender]) -> None:
-    """Builds and calls a contender with nothing compiled yet."""
-    jax.clear_caches()
-    contender = build()
-    contender()
+CASES = {
+    "2-32-32-1, batch of 64": Case((2, 32, 32, 1), 64, 150_000),
+    "784-256-10, batch of 128": Case((784, 256, 10), 128, 4000),
+}
 
 
-def loop_tables(rounds: int, data_dir: Path | None, x64: bool) -> Iterator[str]:
-    """15 rates and 1,000 steps, then one run on 25M parameters."""
+def loss(layers: Any, *, batch: Any) -> jax.Array:
+    inputs, targets = batch
+    return jnp.mean((perceptron(jnp.tanh, layers, inputs) - targets) ** 2)
+
+
+def _step(carry: Any, batch: Any) -> tuple[Any, jax.Array]:
+    layers, state = carry
+    value, grad = jax.value_and_grad(loss)(layers, batch=batch)
+    return make_step(OPTIMIZER)(layers, state, grad), value
+
+
+def contenders(case: Case) -> dict[str, Contender]:
+    """Returns the ways to train, each of which returns the last parameters."""
+    rng = np.random.default_rng(0)
+    host_rows = tuple(
+        rng.standard_normal((case.steps, case.batch, width), np.float32)
+        for width in (case.widths[0], case.widths[-1])
+    )
+    device_rows = jax.device_put(host_rows)
+    start = init_layers(case.widths, jax.random.key(0))
+    record_every = max(1, case.steps // NUM_RECORDS)
+
+    def iterator() -> Iterator[Any]:
+        return zip(*host_rows, strict=True)
+
+    def with_run(make_batches: Callable[[], Any]) -> Any:
+        options: dict[str, Any] = {
+            "batches": make_batches(),
+            "record_every": record_every,
+        }
+        result = run(loss, start, OPTIMIZER, case.steps, **options)
+        return jax.block_until_ready(result.params)
+
+    @jax.jit
+    def scan(start: Any, rows: Any) -> Any:
+        (layers, _), _losses = jax.lax.scan(_step, (start, OPTIMIZER.init(start)), rows)
+        return layers
+
+    @jax.jit
+    def jitted_run(start: Any, rows: Any) -> Any:
+        options: dict[str, Any] = {"batches": rows, "record_every": record_every}
+        return run(loss, start, OPTIMIZER, case.steps, **options).params
+
+    step = jax.jit(_step, donate_argnums=0)
+
+    def python_loop() -> Any:
+        carry = jax.tree.map(jnp.copy, start), OPTIMIZER.init(start)
+        for batch in iterator():
+            carry, _loss = step(carry, batch)
+        return jax.block_until_ready(carry[0])
+
+    return {
+        "scan": lambda: jax.block_until_ready(scan(start, device_rows)),
+        "arrays": functools.partial(with_run, lambda: device_rows),
+        "jit": lambda: jax.block_until_ready(jitted_run(start, device_rows)),
+        "loop": python_loop,
+        "iterator": functools.partial(with_run, iterator),
+    }
+
+
+def loop_tables(rounds: int) -> Iterator[str]:
     rows = []
-    with jax.enable_x64(x64):
-        for name, problem, rates in problems(data_dir):
-            # Only australian is quick enough for all of the rounds.
-            count = rounds if name == "australian" else max(1, rounds // 5)
-            rows.append([name, *_sweep_cells(problem, rates, count)])
-    header = [
-        "data",
-        "sweep / scan, first call",
-        "once compiled",
-        "sweep, s",
-        "scan, s",
-        "record_every 7 / 1",
-    ]
-    yield table(header, rows)
-    yield _large_run_table(max(1, rounds // 2))
+    for name, case in CASES.items():
+        for steps in (case.steps, case.steps // 20):
+            rows.append([name, *cells(case._replace(steps=steps), max(1, rounds // 5))])
+    yield table(HEADER, rows)
 
 
-def _sweep_cells(
-    problem: logistic.Problem, rates: np.ndarray, rounds: int
-) -> list[str]:
-    x = np.zeros(problem.A.shape[1])
-    setting = (logistic.loss, x, rates, problem.args(), STEPS)
-    build_scan = functools.partial(with_scan, *setting)
-    build_sweep = functools.partial(with_sweep, *setting)
+def cells(case: Case, rounds: int) -> list[str]:
+    """A first call compiles. A later call of `run` outside ``jit`` still traces."""
+
+    def first_call(way: Contender) -> None:
+        jax.clear_caches()
+        way()
+
+    ways = contenders(case)
     first_calls = {
-        "scan": functools.partial(_first_call, build_scan),
-        "sweep": functools.partial(_first_call, build_sweep),
+        x: functools.partial(first_call, ways[x]) for x in ("scan", "arrays")
     }
     first = interleave(first_calls, rounds, warm=False)
-
-    contenders = {
-        "scan": build_scan(),
-        "sweep": build_sweep(),
-        "every 7": build_sweep(every=7),
-    }
-    interleave(contenders, 1, warm=False)  # This compiles them.
-    later = interleave(contenders, rounds, warm=False)
+    interleave(ways, 1, warm=False)  # This compiles them all.
+    times = interleave(ways, rounds, warm=False)
     return [
-        ratio(first, "sweep", "scan"),
-        ratio(later, "sweep", "scan"),
-        f"{np.median(later['sweep']):.2f}",
-        f"{np.median(later['scan']):.2f}",
-        ratio(later, "every 7", "sweep"),
+        f"{case.steps:,}",
+        f"{np.median(times['arrays']):.2f}",
+        ratio(first, "arrays", "scan"),
+        ratio(times, "arrays", "scan"),
+        ratio(times, "jit", "scan"),
+        ratio(times, "iterator", "loop"),
     ]
 
 
-def _large_run_table(rounds: int) -> str:
-    size = 25_000_000
-    x = jnp.ones(size)
-    optimizer = agghb(0.01)
+def sweep_contenders(
+    loss: Callable[..., jax.Array], x: Any, rates: Any, args: Any, steps: int
+) -> dict[str, Contender]:
+    """Returns two ways to sweep `agghb`. Each returns its losses and gradient norms."""
 
-    def with_run() -> None:
-        jax.block_until_ready(run(bowl, x, optimizer, 20, record_every=20))
+    def with_sweep() -> tuple[jax.Array, jax.Array]:
+        result = sweep(loss, x, agghb, rates, steps, args=args)
+        return jax.block_until_ready((result.loss, result.grad_norm))
 
-    contenders = {"run": with_run, "loop": donated_loop(x, optimizer, 20)}
-    times = interleave(contenders, rounds)
-    peaks = [f"{peak_memory(x, size):.1f}" for x in (_large_run, _large_loop)]
-    return table(
-        ["m = 3, 25M parameters", "run", "donated loop"],
-        [
-            ["time", ratio(times, "run", "loop"), "1"],
-            ["peak memory / parameters", *peaks],
-        ],
-    )
+    def one_run(rate: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
+        optimizer = agghb(rate)
 
+        def step(carry: Any, _: None) -> Any:
+            params, state = carry
+            value, grad = jax.value_and_grad(loss)(params, *args)
+            carry = make_step(optimizer)(params, state, grad)
+            return carry, (value, jnp.linalg.norm(grad))
 
-def bowl(x: jax.Array) -> jax.Array:
-    return jnp.sum(x**2) / 2
+        _, records = jax.lax.scan(step, (x, optimizer.init(x)), length=steps)
+        return records
 
-
-def donated_loop(x: jax.Array, optimizer: Any, steps: int) -> Contender:
-    """A Python loop over a jitted step that overwrites its arguments."""
-
-    @functools.partial(jax.jit, donate_argnums=(0, 1))
-    def step(x: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
-        return make_step(optimizer)(x, state, jax.grad(bowl)(x))
-
-    def loop() -> Any:
-        carry = jnp.copy(x), jax.jit(optimizer.init)(x)
-        for _ in range(steps):
-            carry = step(*carry)
-        return jax.block_until_ready(carry)
-
-    return loop
-
-
-def _large_run(x: jax.Array) -> None:
-    jax.block_until_ready(run(bowl, x, agghb(0.01), 20, record_every=10))
-
-
-def _large_loop(x: jax.Array) -> None:
-    donated_loop(x, agghb(0.01), 20)()
+    program = jax.jit(jax.vmap(one_run, in_axes=(0, None)))
+    return {
+        "sweep": with_sweep,
+        "a vmapped scan by hand": lambda: jax.block_until_ready(program(rates, args)),
+    }

@@ -1,6 +1,5 @@
 """The update plus `apply_updates`, jitted and donated."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +15,6 @@ from benchmarks.steppers import (
     TREES,
     Stepper,
     betas,
-    compile_step,
     random_tree,
 )
 from benchmarks.timing import interleave, ratio
@@ -116,38 +114,3 @@ def adaptive_tables(rounds: int) -> Iterator[str]:
         ["time / the peer's", "peer", *map(", ".join, cases)],
         [[*pair, *(cell(*pair, *case) for case in cases)] for pair in PEERS.items()],
     )
-
-
-def growth_tables(rounds: int) -> Iterator[str]:
-    """Ten times the parameters, and the time to compile many leaves."""
-    contenders = {}
-    for size, copies in (("25M", 1), ("250M", 10)):
-        grads = random_tree([*TREES["transformer"]] * copies)
-        contenders[f"sgd {size}"] = Stepper(SGD, grads)
-        contenders[f"AggHB {size}"] = Stepper(agghb(RATE), grads)
-    times = interleave(contenders, rounds)
-    del contenders, grads
-    pairs = [
-        ("AggHB 250M", "AggHB 25M"),
-        ("sgd 250M", "sgd 25M"),
-        ("AggHB 250M", "sgd 250M"),
-    ]
-    rows = [[f"{a} / {b}", ratio(times, a, b)] for a, b in pairs]
-
-    for name, shapes in {
-        "8 shapes": TREES["200 small"],
-        "all shapes distinct": [(8 + i, 64) for i in range(200)],
-    }.items():
-        params = random_tree(shapes)
-        compilers = {
-            label: functools.partial(compile_step, optimizer, params)
-            for label, optimizer in (("AggHB", agghb(RATE)), ("adam", optax.adam(RATE)))
-        }
-        times = interleave(compilers, max(1, rounds // 3), warm=False)
-        rows.append(
-            [
-                f"compiling 200 leaves, {name}: AggHB / adam",
-                ratio(times, "AggHB", "adam"),
-            ]
-        )
-    yield table(["m = 3, float32", "ratio of times"], rows)

@@ -212,14 +212,14 @@ def _solvers(parser: _Parser) -> None:
 
 
 def _compare(parser: _Parser) -> None:
-    from experiments.compare.rounds import ALL_FAMILIES, USUAL_FAMILIES
+    from experiments.compare.rounds import FAMILY_NAMES
     from experiments.networks.request import USUAL_STEPS
     from experiments.networks.tasks import OWN_TASKS, SMALL_TASKS, TASKS
 
     _add_out_and_steps(parser, "compare", USUAL_STEPS)
     _add_seeds(parser, default=None, shown_default=_SEEDS_BY_TASK)
     _add_choices(parser, "--task", OWN_TASKS, SMALL_TASKS)
-    _add_choices(parser, "--family", ALL_FAMILIES, USUAL_FAMILIES)
+    _add_choices(parser, "--family", FAMILY_NAMES, FAMILY_NAMES)
     notes = ["aggadam-2 has the betas (0, 0.99)."]
     for name, task in TASKS.items():
         if task.only_families is not None:
@@ -256,19 +256,6 @@ def _switch(parser: _Parser) -> None:
     )
 
 
-def _search(parser: _Parser) -> None:
-    from experiments.studies.search import TASKS
-
-    _add_out_and_steps(parser, "search", steps=2000)
-    _add_seeds(parser, default=2)
-    _add_choices(parser, "--task", TASKS, TASKS)
-
-
-def _network(parser: _Parser) -> None:
-    _add_out_and_steps(parser, "network", steps=2000)
-    _add_seeds(parser, default=5)
-
-
 def _redraw(parser: _Parser) -> None:
     parser.add_argument("out", type=Path, metavar="DIR", help="an earlier --out")
 
@@ -296,10 +283,6 @@ _COMMANDS = {
     ),
     "switch": _Command(
         "our optimizers at the tuned rates of their peers, offline", _switch
-    ),
-    "search": _Command("21 ways to warm up and weight the buffers, offline", _search),
-    "network": _Command(
-        "13 optimizers on two small neural networks, offline", _network
     ),
     "redraw": _Command(
         "write the figures, tables and report again from saved results", _redraw

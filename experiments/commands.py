@@ -15,6 +15,7 @@ from experiments.data import bundled, named
 from experiments.data.dataset import Dataset
 from experiments.data.options import Options
 from experiments.errors import InputError, printable, show
+from experiments.networks import plain_report
 from experiments.networks.request import Request
 from experiments.paper import logreg as paper_logreg
 from experiments.paper import report as paper_report
@@ -26,9 +27,6 @@ from experiments.results import store
 from experiments.results.job import Job, Result
 from experiments.solvers import jobs as solver_jobs
 from experiments.solvers import report as solver_report
-from experiments.studies import first_lineup, network_report
-from experiments.studies import network as network_study
-from experiments.studies import search as search_study
 from experiments.switch import jobs as switch_jobs
 from experiments.switch import report as switch_report
 from experiments.theory import report as theory_report
@@ -44,8 +42,8 @@ _RENDERERS: dict[str, Callable[[Path, Sequence[Result]], str]] = {
     "compare": compare_report.render,
     "published": published_report.render,
     "switch": switch_report.render,
-    "search": search_study.render,
-    "network": network_report.render,
+    "search": functools.partial(plain_report.render, "validation"),
+    "network": functools.partial(plain_report.render, "test"),
 }
 
 
@@ -105,13 +103,7 @@ def theory(options: argparse.Namespace) -> str:
 
 def compare(options: argparse.Namespace) -> str:
     _use_two_cpu_devices()
-    request = _request(options)
-
-    def plan(done: Sequence[Result]) -> list[Job]:
-        if not request.families and any(map(rounds.is_of_first_lineup, done)):
-            return first_lineup.jobs(request)
-        return rounds.jobs(request, done)
-
+    plan = functools.partial(rounds.jobs, _request(options))
     return _grow_and_report("compare", plan, options.out)
 
 
@@ -125,17 +117,6 @@ def switch(options: argparse.Namespace) -> str:
     _use_two_cpu_devices()
     plan = functools.partial(switch_jobs.jobs, _request(options))
     return _grow_and_report("switch", plan, options.out)
-
-
-def search(options: argparse.Namespace) -> str:
-    _use_two_cpu_devices()
-    jobs = search_study.jobs(options.task, options.steps, options.seeds)
-    return _compute_and_report("search", jobs, options.out)
-
-
-def network(options: argparse.Namespace) -> str:
-    jobs = network_study.jobs(options.steps, options.seeds)
-    return _compute_and_report("network", jobs, options.out)
 
 
 def redraw(options: argparse.Namespace) -> str:

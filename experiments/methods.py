@@ -46,11 +46,6 @@ def nesterov(beta: float) -> Method:
     return Method("Nesterov", str(beta), (0.0, beta), (2.0, 2 * beta))
 
 
-def quasi_hyperbolic(beta: float, nu: float) -> Method:
-    weights = (2 * (1 - nu), 2 * nu * (1 - beta))
-    return Method("QHM", f"{beta},{nu}", (0.0, beta), weights)
-
-
 def stack(methods: Sequence[Method], rates: np.ndarray) -> dict[str, np.ndarray]:
     """Returns a sweep's hyperparameters for every method at every rate.
 

@@ -1,33 +1,13 @@
 """The benchmarks compare like with like. Nothing here asserts a time."""
 
-import subprocess
 
 import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from manual import ROOT
-from scipy import sparse
 
-import agghb_optax
-from agghb_optax import agghb
-from benchmarks import (
-    baseline,
-    blocks,
-    calls,
-    peers,
-    scripts,
-    soap,
-    step,
-    steppers,
-    sweepers,
-    sweeps,
-    timing,
-    usage,
-)
-from experiments.data.dataset import Dataset
-from experiments.errors import InputError
-from experiments.problems import logistic
+from benchmarks import loops, peers, soap, step, timing
+from experiments import blocks
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -43,58 +23,18 @@ def test_every_round_runs_every_contender():
     assert [sorted(order[i : i + 3]) for i in range(0, 12, 3)] == [list("abc")] * 4
 
 
-def test_untuned_form_computes_the_same():
-    grads = steppers.random_tree([(3, 2)])
-    pair = [steppers.Stepper(f(0.1, (0.0, 0.9)), grads) for f in (agghb, usage.untuned)]
-    for stepper in pair * 3:
-        stepper()
-    chex.assert_trees_all_close(pair[0].params, pair[1].params, rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_every_sweep_computes_the_same(x64):
-    rng = np.random.default_rng(0)
-    data = Dataset(
-        "", sparse.csr_array(rng.normal(size=(30, 4))), rng.choice([-1.0, 1], 30)
-    )
-    setting = logistic.make_problem(data, "strongly-convex"), np.array([0.1, 0.2]), 20
-    expected = sweeps.with_numpy(*setting)
-    scan = sweepers.with_scan(
-        logistic.loss, np.zeros(4), setting[1], setting[0].args(), 21
-    )
-    for found in (
-        sweeps.with_sweep(*setting),
-        sweeps.with_autodiff(*setting, transposed=False),
-        sweeps.with_autodiff(*setting, transposed=True),
-        scan()[0][:, -1],
-    ):
-        np.testing.assert_allclose(found, expected, 1e-12)
+def test_both_sweeps_compute_the_same():
+    ways = loops.sweep_contenders(jnp.cosh, 1.0, np.array([0.1, 0.2]), (), 9)
+    ours, by_hand = (np.array(way()) for way in ways.values())
+    np.testing.assert_allclose(ours[..., :-1], by_hand, rtol=1e-4)
 
 
 @pytest.mark.slow
 def test_every_script_trains_the_same():
     first, *others = (
-        way() for way in scripts.contenders(scripts.Case((2, 3, 1), 4, 45)).values()
+        way() for way in loops.contenders(loops.Case((2, 3, 1), 4, 45)).values()
     )
     chex.assert_trees_all_close(first, *others, rtol=1e-4)
-
-
-@pytest.mark.slow
-def test_the_pinn_trains_the_same_in_a_scan_by_hand():
-    pinn = calls.Pinn()
-    _, (losses, _) = pinn.scan(pinn.new_scan(5))
-    np.testing.assert_allclose(pinn.run(agghb_optax, 5).loss[:-1], losses, rtol=1e-3)
-
-
-@pytest.mark.slow
-def test_a_commits_library_works_beside_todays():
-    if subprocess.run(["git", "cat-file", "-e", "HEAD"], cwd=ROOT).returncode:
-        pytest.skip("needs a clone")
-    library = baseline.library_at("HEAD")
-    assert library.run is not agghb_optax.run
-    assert library.run(lambda x: x**2, 1.0, library.agghb(0.25), 1).params == 0.5
-    with pytest.raises(InputError, match="needs a clone with that commit"):
-        baseline.library_at("no-such-commit")
 
 
 @pytest.mark.slow

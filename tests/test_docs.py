@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import pytest
 from manual import ROOT, examples, recipe
+from optional_nnx import HAS_NNX
 
 import agghb_optax
 from benchmarks.reference import NumpyAggAdam
@@ -34,6 +35,8 @@ def test_examples_run_and_print_what_they_say(
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": __name__}
     for code in examples(page):
+        if "nnx" in code and not HAS_NNX:
+            continue
         exec(compile(code, str(page), "exec"), namespace)
         assert capsys.readouterr().out.splitlines() == promised(code)
 

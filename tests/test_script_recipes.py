@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from manual import ROOT, recipe, recipe_code
+from optional_nnx import nnx
 from oracle import descend, make_step, numpy_iterates
 
 from agghb_optax import aggadam

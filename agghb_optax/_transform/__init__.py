@@ -1,8 +1,5 @@
 """The optimizers. Start with agghb.py, which has the paper's method."""
 
-import sys
-
-from agghb_optax._transform import adaptive
 from agghb_optax._transform.aggadam import aggadam, scale_by_aggadam
 from agghb_optax._transform.agghb import agghb, scale_by_agghb
 from agghb_optax._transform.aggmuon import aggmuon
@@ -41,12 +38,3 @@ __all__ = [
     "scale_by_aggsoap",
     "state_shardings",
 ]
-
-# A pickle names a function by its module. Stored pickles name these places.
-sys.modules[f"{__name__}.optimizer"] = sys.modules[__name__]
-sys.modules[f"{__name__}.hidden"] = sys.modules[__name__]
-sys.modules[f"{__name__}.sharding"] = sys.modules[__name__]
-# This one is a package of ours, so it gains the functions and is not replaced.
-vars(adaptive).update(
-    aggadam=aggadam, aggmuon=aggmuon, scale_by_aggadam=scale_by_aggadam
-)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from agghb_optax import aggadam, agghb, aggmuon, aggsoap
-from benchmarks import scripts, sweepers
+from benchmarks import loops
 from benchmarks.steppers import RATE, Shapes, Stepper, random_tree
 from benchmarks.timing import interleave, ratio, seconds
 from experiments.results.markdown import table
@@ -147,10 +147,7 @@ def sweep(sizes: Sizes) -> Iterator[str]:
     start = jnp.zeros(num_features, "float32")
     rates = 2.0 ** jnp.arange(-6.0, 9, dtype="float32")
     setting = (loss, start, rates, tuple(random_tree([sizes.data])), 1000)
-    contenders = {
-        "sweep": sweepers.with_sweep(*setting),
-        "a vmapped scan by hand": sweepers.with_scan(*setting),
-    }
+    contenders = loops.sweep_contenders(*setting)
     first = interleave(contenders, 1, warm=False)
     later = interleave(contenders, _ROUNDS, warm=False)
     yield table(
@@ -160,12 +157,12 @@ def sweep(sizes: Sizes) -> Iterator[str]:
 
 
 def run(sizes: Sizes) -> Iterator[str]:
-    yield "Perceptrons with `aggadam`, once compiled. A plain call still traces."
+    yield "Perceptrons with `aggadam`, beside loops by hand."
     rows = []
-    for name, case in scripts.CASES.items():
+    for name, case in loops.CASES.items():
         shorter = case._replace(steps=int(sizes.run_share * case.steps))
-        rows.append([name, *scripts.cells(shorter, rounds=3)])
-    yield table(scripts.HEADER, rows)
+        rows.append([name, *loops.cells(shorter, rounds=3)])
+    yield table(loops.HEADER, rows)
 
 
 # aggsoap

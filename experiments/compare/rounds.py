@@ -8,6 +8,7 @@ settled. This is apart from the grid of learning rates, which each job widens by
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from experiments.errors import InputError
 from experiments.networks import sweeps, tuned
 from experiments.networks.family import Family, Point, Role
 from experiments.networks.optimizers import FAMILIES, names_with
@@ -17,8 +18,7 @@ from experiments.networks.tasks.task import USUAL_SEEDS
 from experiments.results import store
 from experiments.results.job import Job, Result
 
-USUAL_FAMILIES = names_with(Role.MAIN, Role.COMPARED)
-ALL_FAMILIES = names_with(Role.MAIN, Role.COMPARED, Role.EXTRA)
+FAMILY_NAMES = names_with(Role.MAIN, Role.COMPARED)
 
 _NUM_FIRST_RATES = 4
 
@@ -27,10 +27,10 @@ Points: TypeAlias = dict[str, list[Point]]
 
 
 def usual_families(task: str) -> tuple[str, ...]:
-    return TASKS[task].only_families or USUAL_FAMILIES
+    return TASKS[task].only_families or FAMILY_NAMES
 
 
-def is_of_first_lineup(result: Result) -> bool:
+def _is_of_first_lineup(result: Result) -> bool:
     """Whether a result comes from the first line-up, which had other grids."""
     return "advised" in result.settings
 
@@ -40,9 +40,14 @@ def jobs(request: Request, done: Sequence[Result]) -> list[Job]:
 
     ``done`` holds the folder's results so far, which may call for more.
     """
+    if any(map(_is_of_first_lineup, done)):
+        raise InputError(
+            "this folder holds the first line-up of compare, which can be redrawn but "
+            "not resumed. Choose another --out"
+        )
     steps = request.steps or USUAL_STEPS
     points_by_family = {}
-    for name in ALL_FAMILIES:
+    for name in FAMILY_NAMES:
         tasks = [
             task
             for task in request.tasks or SMALL_TASKS
@@ -72,7 +77,7 @@ def jobs(request: Request, done: Sequence[Result]) -> list[Job]:
 def unfinished(done: Sequence[Result]) -> list[str]:
     """Names the families whose tuning on a task has begun, and calls for more runs."""
     names = []
-    for name in ALL_FAMILIES:
+    for name in FAMILY_NAMES:
         tried = _tried_points(FAMILIES[name], done)
         wanted = _wanted_points(FAMILIES[name], list(tried), done)
         names += [
@@ -117,7 +122,7 @@ def _tried_points(family: Family, done: Sequence[Result]) -> Points:
     points: Points = {}
     for result in done:
         method = result.settings["method"]
-        if method in point_of and not is_of_first_lineup(result):
+        if method in point_of and not _is_of_first_lineup(result):
             _add(points, result.settings["problem"], [point_of[method]])
     return points
 

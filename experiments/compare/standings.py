@@ -33,7 +33,9 @@ def peers(winners: Standings) -> dict[str, str]:
 
 
 def is_rival(family: str) -> bool:
-    return family != ADVISED and not FAMILIES[family].is_ours
+    if family not in FAMILIES:  # It is from an older folder.
+        return "AggHB" not in family
+    return not FAMILIES[family].is_ours
 
 
 def best_rival(families: dict[str, Tuned]) -> Tuned | None:

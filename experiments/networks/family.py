@@ -43,8 +43,6 @@ class Role(enum.Enum):
     MAIN = enum.auto()
     # In `compare`.
     COMPARED = enum.auto()
-    # In `compare`, if --family names it.
-    EXTRA = enum.auto()
     # On the PINNs of `published`, where lbfgs.py trains it by the clock.
     THEN_LBFGS = enum.auto()
 

@@ -1,11 +1,11 @@
 """Every optimizer, once. Each is one entry of `_FAMILIES`.
 
 An optimizer with nothing to tune but its learning rate needs only its entry. The `Role`
-says which commands run it. This one runs in ``compare --family Yogi``::
+says which commands run it. This one runs in `compare`::
 
-    fixed(settings.untuned("Yogi", optax.yogi), role=Role.EXTRA)
+    fixed(settings.untuned("Yogi", optax.yogi))
 
-A rival that runs by default must have its momentum tuned too. For that it needs a
+For a fair comparison, a rival must have its momentum tuned too. For that it needs a
 function in settings.py, as Muon has.
 """
 
@@ -23,9 +23,6 @@ _B2S = (0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 0.9999)
 # Adam's share of the time, and the number of fixed points for L-BFGS.
 _LBFGS_POINTS = list(itertools.product((0.5, 0.8), (2048, 8192)))
 _BETAS = exponential_betas(3)
-
-# The winner of `search`, from which the defaults of `aggadam` descend.
-WARMED = heavy_ball.warmed(_BETAS, power=0.25, share=0.3)
 
 
 def _ours(setting: Setting, peer: str, role: Role = Role.MAIN) -> Family:
@@ -112,32 +109,6 @@ _FAMILIES = (
     ),
     one_ladder(settings.plain_heavy_ball, _MOMENTA, first=(0.97, 0.9, 0.99)),
     one_ladder(settings.plain_nesterov, _MOMENTA, first=(0.97, 0.9, 0.99)),
-    # QHM, RMS+HB, RMS+QHM and RMS+AggHB, which run only if they are named.
-    fixed(
-        heavy_ball.plain(methods.quasi_hyperbolic(0.99, 0.9)),
-        heavy_ball.plain(methods.quasi_hyperbolic(0.97, 0.9)),
-        heavy_ball.plain(methods.quasi_hyperbolic(0.999, 0.7)),
-        role=Role.EXTRA,
-    ),
-    fixed(
-        heavy_ball.after_rms(methods.heavy_ball(0.9)),
-        heavy_ball.after_rms(methods.heavy_ball(0.97)),
-        heavy_ball.warmed((0.99,), power=0.25, share=0.3),
-        role=Role.EXTRA,
-    ),
-    fixed(
-        heavy_ball.after_rms(methods.quasi_hyperbolic(0.99, 0.9)),
-        heavy_ball.after_rms(methods.quasi_hyperbolic(0.97, 0.9)),
-        heavy_ball.warmed_qhm(0.99, 0.9, share=0.3),
-        role=Role.EXTRA,
-    ),
-    fixed(
-        heavy_ball.after_rms(methods.aggregated(_BETAS, power=0.5)),
-        heavy_ball.warmed(_BETAS, power=0, share=1),
-        WARMED,
-        is_ours=True,
-        role=Role.EXTRA,
-    ),
 )
 FAMILIES = {family.name: family for family in _FAMILIES}
 

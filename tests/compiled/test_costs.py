@@ -66,6 +66,9 @@ def test_aggsoap_compiles_sharded_and_replicates_only_its_squares(target):
 
 def test_the_probe_sees_what_a_stack_costs():
     assert cost("H100", "AggHB, stacked").passes == 2
+
+
+def test_the_probe_sees_a_stacks_scratch_memory():
     assert cost("v5e", "AggHB, stacked", VECTOR).scratch >= SIZE
 
 

@@ -33,7 +33,7 @@ class Compiled(Exception):
 def check_program(program, args):
     text = jax.jit(program).lower(*args).as_text()
     assert all("HIGHEST" in x for x in re.findall(r"stablehlo\.dot_general.*", text))
-    for target in ("v5e", "H100"):
+    for target in {"v5e", "H100"}.intersection(compilers.TARGETS):
         cost = compilers.cost(compilers.compile_for(target, program, *args), 1)
         assert cost.held + cost.scratch < V5E_BYTES / 2
 

@@ -11,8 +11,6 @@ from experiments.networks import statistics
 from experiments.paper import claims, logreg, tuning
 from experiments.problems.logistic import PROBLEMS
 from experiments.results.job import Result, silent
-from experiments.studies import search
-from experiments.studies.network import good_range
 
 
 def result(finals):
@@ -144,28 +142,9 @@ def test_nothing_is_claimed_below_the_doubt_in_f_star(doubt):
     assert claims.logistic_claims([made])[0].outcomes["10 steps"] == ["tie"]
 
 
-def test_steps_to_a_target_and_the_ranking():
+def test_steps_to_a_target():
     steps, errors = np.array([0, 10, 20]), np.array([1.0, 0.1, 0.001])
     found = [
         statistics.steps_to(target, steps, errors) for target in (2, 0.01, 0.001, 1e-9)
     ]
     np.testing.assert_allclose(found, [0, 15, 20, np.nan])
-    order = [
-        [0.8, 0.99],
-        [0.81, 0.81],
-        [0.9, 0.9],
-        [0.1, 1.05],
-        [0.1, 1.06],
-        [np.nan] * 2,
-    ]
-    assert (
-        sorted(order[3:] + order[:3], key=lambda r: search.rank(np.array(r))) == order
-    )
-
-
-def test_range_of_good_rates():
-    rates = 2.0 ** np.arange(7)
-    losses = np.array([1.0, 8, 2, 0.5, 3, np.nan, 1])
-    assert good_range(rates, losses, 4) == pytest.approx((2**1.5, 16))
-    assert good_range(rates, losses, 9) == (1, 16)
-    assert good_range(rates, losses, 0.1) is None

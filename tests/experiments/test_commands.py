@@ -200,21 +200,6 @@ def test_theory(command, tmp_path, precision, monkeypatch):
     assert errors["accelerated"] == pytest.approx(loss - least, rel=1e-3, abs=rounding)
 
 
-@pytest.mark.slow
-def test_network(command, tmp_path):
-    command("network", "--steps", 10, "--seeds", 2, "--out", tmp_path)
-    assert_figures(tmp_path, "training", "learning-rates")
-    results = store.load(tmp_path)[1]
-    assert len(results) == 2 * 13
-    for row, (settings, values, *_) in zip(rows(tmp_path), results, strict=True):
-        assert values["test"].shape == (2, 15, 11)
-        i = np.nanargmin(values["validation"][..., -1].mean(axis=0))
-        assert float(row["learning_rate"]) == settings["rates"][i]
-        assert float(row["error"]) == pytest.approx(values["test"][:, i, -1].mean())
-        assert float(row["error"]) < values["test"][:, i, 0].mean()
-        assert float(row["error_std"]) > 0
-
-
 def test_digit_splits_share_no_image():
     images = [
         image.tobytes() for split, _ in bundled.digits().values() for image in split
@@ -244,10 +229,8 @@ def test_bad_option_is_named(refusal, small_file, bad):
         "paper",
         "logreg",
         "theory",
-        "network",
         "compare",
         "published",
-        "search",
         "switch",
         "redraw",
     ],

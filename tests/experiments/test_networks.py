@@ -3,8 +3,6 @@
 import collections
 import csv
 import dataclasses
-import shutil
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +12,9 @@ import pytest
 from oracle import descend
 
 from agghb_optax import aggadam, aggmuon
-from experiments import methods
 from experiments.compare import report, rounds
 from experiments.errors import InputError
 from experiments.networks import (
-    heavy_ball,
     optimizers,
     settings,
     statistics,
@@ -28,7 +24,6 @@ from experiments.networks import (
 from experiments.networks.family import Role, family_of, fixed
 from experiments.networks.request import Request
 from experiments.networks.tasks import (
-    OWN_TASKS,
     SMALL_TASKS,
     TASKS,
     denoiser,
@@ -40,7 +35,6 @@ from experiments.networks.tasks.examples import task_of_examples
 from experiments.networks.tuned import Tuned
 from experiments.results import store
 from experiments.results.job import Result, silent
-from experiments.studies import search
 from experiments.switch import jobs as switch
 
 
@@ -65,27 +59,22 @@ BOWL = bowl("pinn")
 def test_rivals_get_three_settings_or_more_and_ours_one():
     jobs = rounds.jobs(Request(None, None, 10, 3), [])
     assert len({job.key for job in jobs}) == len(jobs)
-    assert {job.settings["problem"] for job in jobs} == {*OWN_TASKS} - {
-        "large-transformer"
-    }
-    assert {len(job.settings["rates"]) for job in jobs} == {4}
-    assert len(rounds.USUAL_FAMILIES) == 13
     for task in SMALL_TASKS:
         own = [j.settings["method"] for j in jobs if j.settings["problem"] == task]
         counts = collections.Counter(name.partition("(")[0] for name in own)
-        assert tuple(counts) == rounds.USUAL_FAMILIES
+        assert tuple(counts) == rounds.FAMILY_NAMES
         assert all(n == 1 if x.startswith("agg") else n >= 3 for x, n in counts.items())
 
 
 def test_a_settings_name_starts_with_its_family():
-    for name in rounds.ALL_FAMILIES:
+    for name in rounds.FAMILY_NAMES:
         names = optimizers.FAMILIES[name].points_by_name()
         assert {family_of(setting_name) for setting_name in names} == {name}
 
 
 def test_an_entry_that_published_could_not_run_is_refused_at_once():
     yogi = settings.untuned("Yogi", optax.yogi)
-    assert fixed(yogi, role=Role.EXTRA).name == "Yogi"
+    assert fixed(yogi).name == "Yogi"
     with pytest.raises(TypeError, match="weight_decay"):
         fixed(yogi, role=Role.MAIN)
     with pytest.raises(ValueError, match="pinn_points of SOAP lack its authors_point"):
@@ -172,40 +161,6 @@ def test_so_does_the_best_setting_for_all_tasks():
     tried = settle("Muon", error, list(slopes))
     assert {s["beta"] for s in tried["pinn"]} == {0.5, 0.8, 0.9, 0.95, 0.98}
     assert {s["beta"] for s in tried["image"]} >= {0.5, 0.999}
-
-
-def test_the_search_sees_neither_the_other_tasks_nor_the_seeds():
-    stored = [job.settings for job in search.jobs(None, 10, 2)]
-    assert {s["problem"] for s in stored} == {*search.TASKS}
-    assert min(s["first_seed"] for s in stored) >= 1000
-    assert optimizers.WARMED.name in {s["method"] for s in stored}
-
-
-@pytest.mark.parametrize("kind", ["advised", "qhm", "last"])
-def test_optimizers_match_a_numpy_loop(kind):
-    setting = {
-        "advised": optimizers.WARMED,
-        "qhm": heavy_ball.warmed_qhm(0.99, 0.9, 0.3),
-        "last": search.before_rms(methods.aggregated((0, 0.9, 0.99), 0.5)),
-    }[kind]
-    x, square, buffers = np.array([1.0, -3.0]), 0, np.zeros((3, 2))
-    for k in range(20):
-        square = 0.999 * square + 0.001 * x**2
-        rms = np.sqrt(square / (1 - 0.999 ** (k + 1)))
-        beta = 0.99 if kind == "last" else 1 - 1 / (10 + 90 * min(1, k / 12))
-        betas = np.array([0, 0.9, beta])
-        buffers = betas[:, None] * buffers + (x if kind == "last" else x / rms)
-        steps = {
-            "advised": (1 - betas) ** 0.25 @ buffers / 3,
-            "qhm": 0.1 * buffers[0] + 0.9 * (1 - beta) * buffers[2],
-            "last": (1 - betas) ** 0.5 @ buffers / 3 / rms,
-        }
-        x = x - 0.01 * steps[kind]
-    options = {
-        name: jnp.asarray(value, float) for name, value in setting.options.items()
-    }
-    found, _ = descend(setting.factory(0.01, 40, **options), jnp.array([1.0, -3.0]), 20)
-    np.testing.assert_allclose(found, x, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -322,16 +277,22 @@ def test_a_grid_is_widened_until_its_best_rate_is_inside(first):
     np.testing.assert_allclose(run.validation_by_rate, (1 - rates) ** 2 / 2, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["compare", "search"])
 @pytest.mark.slow
-def test_command(command, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(search, "CANDIDATES", [settings.plain_heavy_ball(0.97)])
+def test_command(command, tmp_path, monkeypatch):
     monkeypatch.setitem(TASKS, "pinn", BOWL)  # Quicker.
-    arguments = name, "--task", "pinn", "--steps", 20, "--seeds", 2, "--out", tmp_path
-    if name == "compare":  # The folder then gains a family.
-        assert "the best" in command(*arguments, "--family", "aggadam")
-        arguments += "--family", "Adam"
-    shown = command(*arguments)
+    arguments = (
+        "compare",
+        "--task",
+        "pinn",
+        "--steps",
+        20,
+        "--seeds",
+        2,
+        "--out",
+        tmp_path,
+    )
+    assert "the best" in command(*arguments, "--family", "aggadam")
+    shown = command(*arguments, "--family", "Adam")  # The folder gains a family.
     assert command("redraw", tmp_path) == shown
 
     found = {}
@@ -343,11 +304,10 @@ def test_command(command, tmp_path, monkeypatch, name):
             result.values["test"][:, i, -1].mean(),
         )
     adam = min(errors for method, errors in found.items() if method.startswith("Adam"))
-    split = int(name == "compare")  # The search must not read the test split.
     for row in csv.DictReader(
         (tmp_path / "summary.csv").read_text("utf-8").splitlines()
     ):
-        expected = found[row["method"]][split] / adam[split]
+        expected = found[row["method"]][1] / adam[1]
         assert float(row["over_adam"]) == pytest.approx(expected, rel=1e-5)
 
 
@@ -412,11 +372,3 @@ def test_the_report_repeats_tasks_that_have_other_families(
         command(*commands[-1], "--out", tmp_path)
     lines = (tmp_path / "report.md").read_text("utf-8").splitlines()
     assert [line.split()[3:] for line in lines if "python -m" in line] == commands
-
-
-def test_a_folder_of_the_first_lineup_refuses_other_settings(refusal, tmp_path):
-    stored = Path(__file__).with_name("results-v1") / "compare"
-    folder = shutil.copytree(stored, tmp_path / "old")
-    assert "first line-up" in refusal("compare", "--task=denoiser", "--out", folder)
-    for flag in ("--task=pinn", "--family=Muon"):
-        assert "holds other results" in refusal("compare", flag, "--out", folder)

@@ -16,7 +16,6 @@ from experiments.__main__ import main
 from experiments.paper import logreg
 from experiments.results import store
 from experiments.results.job import Job
-from experiments.studies import network
 from experiments.switch import jobs as switch
 from experiments.theory import certified
 
@@ -128,8 +127,6 @@ def test_a_full_disk_is_named(arguments, refusal, tmp_path, monkeypatch):
     [
         ("demo", "convex"),
         ("theory", "convex"),
-        ("network", "classifier-Adam"),
-        ("compare", "pinn-RMS+AggHB(0,0.9,0.99;p=0.25;warm=0.3)"),
     ],
 )
 @pytest.mark.slow
@@ -140,14 +137,9 @@ def test_format_1_resumes(command, tmp_path, monkeypatch, name, missing):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     (folder / f"runs/{missing}.npz").unlink()
     stored = {result.key: result for result in store.load(STORED / name)[1]}
-    # The folder gains one optimizer that it lacks. test_network trains all of them.
-    methods = {result.settings.get("method") for result in stored.values()}
-    lineup = [x for x in network.SETTINGS if x.name in methods | {"AdEMAMix"}]
-    monkeypatch.setattr(network, "SETTINGS", lineup)
     options = {
         k: v for k, v in stored[missing].settings.items() if k in ("steps", "seeds")
     }
-    options |= {"task": "pinn"} if name == "compare" else {}
     command(name, *(f"--{k}={v}" for k, v in options.items()), "--out", folder)
     found = {result.key: result for result in store.load(folder)[1]}
     measure = {
@@ -211,7 +203,7 @@ def test_format_1_is_redrawn_with_the_same_numbers(command, tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     (folder / "summary.csv").unlink()
     command("redraw", folder)
-    assert list((folder / "figures").glob("*.png"))
+    assert name == "network" or list((folder / "figures").glob("*.png"))
     found, expected = (
         list(csv.DictReader((place / "summary.csv").read_text().splitlines()))
         for place in (folder, STORED / name)
@@ -220,6 +212,23 @@ def test_format_1_is_redrawn_with_the_same_numbers(command, tmp_path, name):
         assert new["method"] == old["method"]
         for column in ("learning_rate", "error"):
             assert float(new[column]) == pytest.approx(float(old[column]), rel=1e-12)
+
+
+def test_a_folder_of_search_is_redrawn_with_its_validation_errors(command, tmp_path):
+    """Its runs have the form of those of `network`."""
+    folder = shutil.copytree(STORED / "network", tmp_path / "search")
+    manifest = folder / "settings.json"
+    manifest.write_text(manifest.read_text().replace('"network"', '"search"'))
+    assert "validation error" in command("redraw", folder)
+    for row, result in zip(summary(folder), store.load(folder)[1], strict=True):
+        least = np.nanmin(result.values["validation"][..., -1].mean(axis=0))
+        assert float(row["error"]) == pytest.approx(least, rel=1e-6)
+
+
+def test_the_first_lineup_of_compare_is_left_as_it_is(refusal, tmp_path):
+    folder = shutil.copytree(STORED / "compare", tmp_path / "old")
+    assert "redrawn but not resumed" in refusal("compare", "--out", folder)
+    assert contents(folder) == contents(STORED / "compare")
 
 
 def summary(folder):
@@ -276,7 +285,6 @@ def test_published_and_switch_resume_with_the_stored_numbers(
     ("name", "flags"),
     [
         ("switch", ["--task=pinn", "--steps=20", "--seeds=2"]),
-        ("compare", ["--task=pinn", "--steps=20", "--seeds=2"]),
     ],
 )
 @pytest.mark.slow

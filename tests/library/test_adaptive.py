@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from optax.contrib import MuonDimensionNumbers
+from optional_nnx import nnx
 from oracle import descend, make_step
 
 from agghb_optax import aggadam, aggmuon, aggsoap, run, scale_by_aggadam, sweep

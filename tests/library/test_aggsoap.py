@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from optax.contrib import MuonDimensionNumbers
+from optional_nnx import nnx
 from oracle import descend
 
 from agghb_optax import aggadam, aggsoap, run, scale_by_aggsoap, state_shardings, sweep

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax import P
 from jax.experimental import checkify
 from jax.experimental.layout import Format, Layout
 from jax.sharding import AxisType, NamedSharding
+from optional_nnx import SHARDS_EAGERLY, nnx
 from oracle import descend, numpy_iterates
 
 from agghb_optax import agghb, state_shardings
@@ -54,7 +54,7 @@ def test_an_nnx_variable_keeps_its_other_metadata():
 @pytest.mark.parametrize("names", [["x"], "x"], ids=repr)
 def test_names_in_a_list_or_a_string(names):
     param = nnx.Param(jnp.ones(4))
-    key = "out_sharding" if hasattr(nnx, "use_eager_sharding") else "sharding_names"
+    key = "out_sharding" if SHARDS_EAGERLY else "sharding_names"
     param = param.replace(jnp.ones(4), **{key: names})
     assert agghb(0.1).init(param)[0].momentum.get_metadata()[key] == (None, "x")
 
@@ -91,7 +91,7 @@ def test_state_shardings_keeps_all_that_is_said():
         assert (buffers.momentum, schedule.count) == (expected, rest)
 
 
-@pytest.mark.skipif(not hasattr(nnx, "use_eager_sharding"), reason="only names here")
+@pytest.mark.skipif(not SHARDS_EAGERLY, reason="only names here")
 @pytest.mark.parametrize("form", ["spec", "sharding", "format"])
 @pytest.mark.cpu
 def test_nnx_takes_more_than_names(form):

@@ -10,9 +10,10 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from jax import P
 from manual import ROOT, examples
+from optional_nnx import nnx
 from oracle import descend, make_step
 
 from agghb_optax import (

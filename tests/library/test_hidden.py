@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, traverse_util
+from flax import traverse_util
 from optax.contrib import MuonDimensionNumbers
+from optional_nnx import nnx
 
 from agghb_optax import aggmuon, aggsoap, hidden_matrices
 
@@ -86,22 +87,21 @@ def test_linen(layers):
     assert picked(params) == {f"block.{k}.kernel": stack + v for k, v in sides.items()}
 
 
-class Nnx(nnx.Module):
-    def __init__(self, rngs):
-        self.tokens = nnx.Embed(50, 16, rngs=rngs)
-        self.first = nnx.Conv(3, 16, (3, 3), rngs=rngs)
-        self.mix = nnx.MultiHeadAttention(4, 16, rngs=rngs, decode=False)
-        self.adapter = nnx.LoRA(16, 8, 24, rngs=rngs)
-        self.last = nnx.Linear(16, 10, rngs=rngs)
-        self.thin = nnx.Linear(16, 1, rngs=rngs)
-        keys = jax.random.split(KEY, 5)
-        stacked = lambda make: nnx.vmap(lambda key: make(rngs=nnx.Rngs(key)))(keys)
-        self.scanned = stacked(functools.partial(nnx.Linear, 16, 24))
-        self.kernels = stacked(functools.partial(nnx.Conv, 4, 8, (3, 3)))
-        self.norms = stacked(functools.partial(nnx.LayerNorm, 16))
-
-
 def test_nnx():
+    class Nnx(nnx.Module):
+        def __init__(self, rngs):
+            self.tokens = nnx.Embed(50, 16, rngs=rngs)
+            self.first = nnx.Conv(3, 16, (3, 3), rngs=rngs)
+            self.mix = nnx.MultiHeadAttention(4, 16, rngs=rngs, decode=False)
+            self.adapter = nnx.LoRA(16, 8, 24, rngs=rngs)
+            self.last = nnx.Linear(16, 10, rngs=rngs)
+            self.thin = nnx.Linear(16, 1, rngs=rngs)
+            keys = jax.random.split(KEY, 5)
+            stacked = lambda make: nnx.vmap(lambda key: make(rngs=nnx.Rngs(key)))(keys)
+            self.scanned = stacked(functools.partial(nnx.Linear, 16, 24))
+            self.kernels = stacked(functools.partial(nnx.Conv, 4, 8, (3, 3)))
+            self.norms = stacked(functools.partial(nnx.LayerNorm, 16))
+
     model = nnx.eval_shape(lambda: Nnx(nnx.Rngs(0)))
     expected = {f"mix.{n}.kernel": (16, 16) for n in ("query", "key", "value", "out")}
     assert picked(nnx.state(model, nnx.Param), exclude="last") == expected | {

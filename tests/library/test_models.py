@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from jax import P
 from jax.sharding import AxisType
+from optional_nnx import SHARDS_EAGERLY, nnx
 from oracle import buffer_counts, descend
 
 from agghb_optax import prox, run, state_shardings
@@ -22,7 +22,6 @@ from agghb_optax import prox, run, state_shardings
 pytestmark = pytest.mark.usefixtures("lenient")
 
 X = np.random.default_rng(0).normal(size=(16, 8)).astype("f")
-SHARDS_EAGERLY = hasattr(nnx, "use_eager_sharding")  # Older Flax only keeps the names.
 
 
 @pytest.fixture

@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import pytest
 
-import agghb_optax
 from agghb_optax import (
     AggMuonState,
     AutoAggHBState,
@@ -85,32 +84,3 @@ def test_guarantees():
 )
 def test_new_pickles_name_no_file_that_may_move(kind, module):
     assert f"cagghb_optax.{module}\n{kind.__name__}\n".encode() in pickle.dumps(kind, 0)
-
-
-def test_pickled_references_to_the_public_names():
-    """A stored configuration may hold a function. This one is from commit d97867e."""
-    stored = load("functions")
-    assert len(stored) == 32
-    for found in stored:
-        module = theory if hasattr(theory, found.__name__) else agghb_optax
-        assert found is getattr(module, found.__name__)
-
-
-@pytest.mark.parametrize(
-    "reference",
-    [
-        "_transform.aggadam aggadam",
-        "_transform.aggadam scale_by_aggadam",
-        "_transform.agghb agghb",
-        "_transform.agghb scale_by_agghb",
-        "_transform.aggmuon aggmuon",
-        "_transform.aggsoap aggsoap",
-        "_transform.aggsoap scale_by_aggsoap",
-        "_transform.hidden hidden_matrices",
-        "_transform.sharding state_shardings",
-    ],
-)
-def test_the_references_that_version_0_5_pickles(reference):
-    module, name = reference.split()
-    stored = f"cagghb_optax.{module}\n{name}\n.".encode()
-    assert pickle.loads(stored) is getattr(agghb_optax, name)

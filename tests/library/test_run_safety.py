@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
+from optional_nnx import nnx
 from oracle import compilations, numpy_iterates
 
 from agghb_optax import agghb, run, sweep

@@ -27,7 +27,7 @@ def validation_losses(data: Data, block_size: int | None, steps: int) -> np.ndar
 
 def main() -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.blocks", description=__doc__
+        prog="python -m experiments.blocks", description=__doc__
     )
     parser.add_argument(
         "--data-dir", type=Path, metavar="DIR", help="as for the experiments"
