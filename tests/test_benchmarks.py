@@ -1,6 +1,5 @@
 """The benchmarks compare like with like. Nothing here asserts a time."""
 
-
 import chex
 import jax.numpy as jnp
 import numpy as np

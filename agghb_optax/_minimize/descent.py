@@ -123,9 +123,9 @@ def descend(
         )
         here = problem.evaluate(taken.params, gauge.centring)
 
-        # An inexact prox has another solution for each rate, so it gets the step's.
+        # An approximate prox has another solution for each rate, so it gets the step's.
         rate = jnp.ones_like(taken.step_size)
-        if problem.prox_may_be_inexact:
+        if problem.prox_may_be_approximate:
             rate = jnp.clip(taken.step_size, *_RESIDUAL_RATES)
         length = gauge.length(residual(problem, gauge, here, rate))
         candidate = Candidate(here, length, gauge.size(here), rate)
@@ -159,7 +159,7 @@ def _scaled_rule(problem: Problem, step_sizes: Arrays) -> AutoRule:
     weights = np.ones(len(BETAS))
     return AutoRule(
         proximal.Rule(prox if problem.has_prox else None, np.array(BETAS), weights),
-        problem.prox_may_be_inexact,
+        problem.prox_may_be_approximate,
         to_scaled=functools.partial(times, [jax.lax.rsqrt(w) for w in step_sizes]),
         first_curvature=_FIRST_CURVATURE,
     )

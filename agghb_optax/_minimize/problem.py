@@ -67,7 +67,7 @@ class Problem:
     is_free: Callable[[Arrays], Arrays]
     penalty: Callable[[Arrays], jax.Array] | None
     has_prox: bool = dataclasses.field(metadata=_STATIC)
-    prox_may_be_inexact: bool = dataclasses.field(metadata=_STATIC)
+    prox_may_be_approximate: bool = dataclasses.field(metadata=_STATIC)
 
     def evaluate(self, y: Arrays, centring: Centring) -> Evaluation:
         loss, grads = self.value_and_grad(centring.uncentre(y), self.args)
@@ -81,7 +81,7 @@ class Problem:
 
     def project(self, x: Arrays) -> Arrays:
         """Moves ``x`` into the constraint, by a step that feels no penalty."""
-        step_size = operators.TINY_STEP if self.prox_may_be_inexact else 0
+        step_size = operators.TINY_STEP if self.prox_may_be_approximate else 0
         return self.prox(x, self.tie([filled(leaf, step_size) for leaf in x]))
 
     def call_each_function(self, x: Arrays) -> object:
@@ -99,7 +99,7 @@ class Problem:
         if self.times_hessian is not None:
             results.append(self.times_hessian(x, self.args, optax.tree.add(x, x)))
         is_missing = (self.penalty is None, self.times_hessian is None)
-        return results, *is_missing, self.has_prox, self.prox_may_be_inexact
+        return results, *is_missing, self.has_prox, self.prox_may_be_approximate
 
 
 def trace_problem(
@@ -136,7 +136,7 @@ def trace_problem(
         times_hessian=_trace_products(traced_gradient, x, args_types),
         **_trace_prox(prox, structure, x),
         has_prox=prox is not None,
-        prox_may_be_inexact=operators.may_be_inexact(prox),
+        prox_may_be_approximate=operators.may_be_approximate(prox),
     )
     return problem, jax.tree.structure(traced_loss.result_types[1])
 

@@ -106,7 +106,8 @@ class Driver:
     def run(
         self, progress: ProgressFn | None, callback: CallbackFn | None
     ) -> Trajectory:
-        long = _long_piece(self._plan.record_every, self._max_steps, bool(callback))
+        has_callback = callback is not None
+        long = _long_piece(self._plan.record_every, self._max_steps, has_callback)
         reported = 0
         try:
             self._after_record(callback)
@@ -222,13 +223,15 @@ class Driver:
     ) -> tuple[list[Inputs], jax.Array]:
         """Returns each group's inputs with this piece's batches, and the first's row.
 
-        The run's last piece has one new batch fewer, so its rows start one earlier.
+        The carry holds the current step's batch, and each step loads the next. So three
+        steps from step 7 get the batches 8, 9 and 10. If the run ends at step 10, they
+        get 7, 8 and 9, and start in row 1. The last step then loads batch 9 again.
         """
         count = piece.num_steps
         if count == 0 or groups[0].inputs.batches is None:
             return [x.inputs._replace(batches=None) for x in groups], self._zero
         is_last = self._step + count == self._last_step
-        first = self._step + (not is_last)
+        first = self._step if is_last else self._step + 1
         if self._stream is not None:
             rows = self._home.share(self._stream.rows(first, count), "a batch")
             all_inputs = [group.inputs._replace(batches=rows) for group in groups]

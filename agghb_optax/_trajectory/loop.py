@@ -135,7 +135,7 @@ def advance(
             carry, _ = _repeat(take_step, piece.steps, carry)
         current = inputs._replace(batches=carry.batch)
         if piece.steps >= _MANY_STEPS and functions.may_repeat_loss:
-            # With this one forward pass, the steps need compute no value and no aux.
+            # Nothing then reads the scan's values and aux, so the compiler drops them.
             again = functions.evaluate(carry.train_state, current, carry.step)
             evaluation = carry.evaluation._replace(value=again.value, aux=again.aux)
             carry = carry._replace(evaluation=evaluation)
@@ -229,7 +229,10 @@ class End(NamedTuple):
 def end(
     carry: Carry, functions: StepFunctions, given: TrainState, inputs: Inputs
 ) -> End:
-    """Returns the carry's train state, unless that is a bad trial of `auto_agghb`."""
+    """Returns the carry's train state, unless that is a bad trial of `auto_agghb`.
+
+    A point that has met the tolerance is never bad.
+    """
     train_state, evaluation, _, step, stop = carry
     stop_step = None if stop is None else stop.step
     if functions.retreat is None:
@@ -318,7 +321,9 @@ def scan_whole_call(
             def pick(tree: object) -> object:
                 return jax.tree.map(lambda x: x[group], tree)
 
-            on_step = progress and functools.partial(_report, plan, progress, group)
+            on_step = None
+            if progress is not None:
+                on_step = functools.partial(_report, plan, progress, group)
             own = devices.map_arrays(plan, given, inputs, pick)
             return _scan_run(plan, jax.tree.unflatten(structure, arrays), *own, on_step)
 

@@ -50,14 +50,8 @@ class Record(NamedTuple):
 
 
 def init(plan: Plan, given: TrainState, inputs: Inputs) -> TrainState:
-    """Returns where a run starts, with a new optimizer state unless one is given."""
-    # A Python number is weakly typed, so a step could change its dtype. This pins it.
-    params, model_state = jax.tree.map(
-        lambda x: jnp.asarray(x, dtype_of(x)), (given.params, given.model_state)
-    )
-    opt_state = given.opt_state
-    if opt_state is None:
-        opt_state = _make_optimizer(plan, inputs).init(params)
+    """Returns where a run starts."""
+    params, opt_state, model_state = _as_given(plan, given, inputs)
     if find_nodes(opt_state, optax.LookaheadState):
         raise TypeError(
             "optax.lookahead keeps two sets of parameters and wants the gradient of "
@@ -69,6 +63,18 @@ def init(plan: Plan, given: TrainState, inputs: Inputs) -> TrainState:
             "With key or batches, use agghb or proximal_agghb"
         )
     return TrainState(*trials.unpark(params, opt_state), model_state)
+
+
+def _as_given(plan: Plan, given: TrainState, inputs: Inputs) -> TrainState:
+    """Returns the arguments as arrays, with a new optimizer state if there is none."""
+    # A Python number is weakly typed, so a step could change its dtype. This pins it.
+    params, model_state = jax.tree.map(
+        lambda x: jnp.asarray(x, dtype_of(x)), (given.params, given.model_state)
+    )
+    opt_state = given.opt_state
+    if opt_state is None:
+        opt_state = _make_optimizer(plan, inputs).init(params)
+    return TrainState(params, opt_state, model_state)
 
 
 def evaluate(
@@ -159,7 +165,7 @@ def retreat(
     next_state = update(plan, train_state, evaluation, inputs, step).opt_state
     params = trials.last_kept(trial, opt_state, next_state)
     probe = _probe(plan, train_state, evaluation, inputs)
-    start, start_state, _ = init(plan, given, inputs)
+    start, start_state, _ = _as_given(plan, given, inputs)
     params = trials.no_worse_than_start(probe, loss, params, start, start_state)
     return TrainState(params, trials.park(probe, trial, params), model_state)
 

@@ -16,7 +16,7 @@ from agghb_optax._transform.auto_rule import BETAS, AutoRule, Memory, Point
 from agghb_optax._transform.operators import (
     Operator,
     check_prox,
-    may_be_inexact,
+    may_be_approximate,
     penalty_of,
 )
 from agghb_optax._transform.state import AutoAggHBState, check_state
@@ -36,9 +36,12 @@ def auto_agghb(
     It takes any noise for curvature, and cannot be differentiated. So `run` refuses
     minibatches and ``jax.grad``, and traces the loss at full matmul precision.
 
-    A step that proves too long is undone by the next, and `run` never ends on one. A
-    loop of your own should end on the state's ``last_params``. It should also pass the
-    loss to ``update`` as ``value=``, since only that can prove a step outside the
+    A step that proves too long is undone by the next. `run` never ends on such a step,
+    or above its start unless it has met its tolerance. Its result resumes exactly if
+    the first beta is 0.
+
+    A loop of your own should end on the state's ``last_params``. It should also pass
+    the loss to ``update`` as ``value=``, since only that can prove a step outside the
     loss's domain. It needs no ``optax.apply_if_finite``, which would hide such a step.
 
     Args:
@@ -102,7 +105,7 @@ def auto_agghb(
         )
         rule = AutoRule(
             proximal.Rule.of(prox, trainable, beta_vector, weights=np.ones(m)),
-            prox_may_be_inexact=may_be_inexact(prox),
+            prox_may_be_approximate=may_be_approximate(prox),
         )
         step, memory = rule.advance(memory, here, _is_valid(state, last, here, value))
 

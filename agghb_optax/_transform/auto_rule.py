@@ -52,7 +52,7 @@ _RESTART_BELOW = 0.6  # Only a step that sees less than this times L causes a re
 _REOPEN_BELOW = 1e-6  # A step that sees less than this times L starts another opening.
 _RISING, _SINKING, _FALLING = 1.15, 0.93, 0.1  # The factors of L. It falls in openings.
 _FIRST_STEP = 1e-4  # About the first step's length, over 1 + |params|.
-_INEXACT_ABOVE = 2  # How much further than an exact prox's a step must move, to hold L.
+_HOLD_ABOVE = 2  # How much further than an exact prox's a step must move, to hold L.
 
 
 class Point(NamedTuple):
@@ -92,7 +92,7 @@ class AutoRule:
     """
 
     rule: proximal.Rule
-    prox_may_be_inexact: bool
+    prox_may_be_approximate: bool
     to_scaled: Callable[[Arrays], Arrays] = list
     first_curvature: float | None = None
 
@@ -117,10 +117,10 @@ class AutoRule:
             return self.rule.step(rate, origin.params, origin.grads, stacks)
 
         step = step_at(new.curvature)
-        if self.prox_may_be_inexact:
+        if self.prox_may_be_approximate:
             held = step_at(old.curvature)
             may_hold = ~starts_afresh & (seen.curvature <= old.curvature)
-            holds = may_hold & self._shows_inexact_prox(step, held)
+            holds = may_hold & self._shows_approximate_prox(step, held)
             step, new = optax.tree.where(holds, (held, old), (step, new))
 
         slope = _component(
@@ -149,11 +149,13 @@ class AutoRule:
         first = _first_estimate(guess, unit, is_valid)
         return _keep_finite(optax.tree.where(old.curvature == 0, first, revised))
 
-    def _shows_inexact_prox(self, new: proximal.Step, old: proximal.Step) -> jax.Array:
+    def _shows_approximate_prox(
+        self, new: proximal.Step, old: proximal.Step
+    ) -> jax.Array:
         """With an exact prox, a step changes by no larger a share than its rate."""
         share = abs(_divide(new.step_size, old.step_size) - 1)
         difference = norm(self.to_scaled(optax.tree.sub(new.changes, old.changes)))
-        return difference > _INEXACT_ABOVE * share * norm(self.to_scaled(old.changes))
+        return difference > _HOLD_ABOVE * share * norm(self.to_scaled(old.changes))
 
 
 # What the last step showed, and what follows from it

@@ -71,7 +71,7 @@ def penalty_of(prox: Prox | None, params: optax.Params) -> jax.Array | None:
     return cast(prox.penalty(params), real_working_dtype(*jax.tree.leaves(params)))
 
 
-def may_be_inexact(prox: Prox | None) -> bool:
+def may_be_approximate(prox: Prox | None) -> bool:
     """Whether the prox may come from an iteration, as any but a ready-made one may."""
     return prox is not None and not isinstance(prox, Leafwise)
 

@@ -29,7 +29,7 @@ from agghb_optax._transform.agghb import StackedLayout, mean_factors, step_stack
 from agghb_optax._transform.operators import (
     Operator,
     check_prox,
-    may_be_inexact,
+    may_be_approximate,
     penalty_of,
 )
 from agghb_optax._transform.state import ProximalAggHBState, check_state
@@ -76,7 +76,7 @@ class Rule:
         if prox is None:
             return cls(None, betas, weights)
         operator = Operator(prox, trainable)
-        if may_be_inexact(prox):
+        if may_be_approximate(prox):
             return cls(operator, betas, weights)
         return cls(operator, betas, weights, operator.nearest_subgradient)
 
@@ -145,8 +145,9 @@ def updates_within_bounds(
 ) -> optax.Updates:
     """Returns the changes as updates, rounded so that none ends outside a bound.
 
-    In float32, 1 + (1e-10 - 1) is 0. So a change that loses its target in rounding is
-    made to end on the inner side of it.
+    Take a lower bound of 1e-10 in float32. From 1, the change rounds to -1 and would
+    end at 0, so it is shortened. From -1, which is outside, it rounds to 1 and would
+    end at 0 too, so it is lengthened.
 
     Args:
         inside: The parameters, moved into the constraint.

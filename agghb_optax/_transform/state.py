@@ -167,7 +167,7 @@ def check_state(state: object, expected_type: type) -> None:
         message += (
             ". To move from Adam in the middle of a run, start a fresh state with "
             "init, and shift the schedule by the steps taken. Adam's moments cannot be "
-            'copied. The recipe "Fine-tuning" has the code'
+            'copied. The page "Moving from another optimizer" has the code'
         )
     raise ValueError(message)
 

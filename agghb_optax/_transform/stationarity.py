@@ -14,13 +14,14 @@ import optax
 
 from agghb_optax._dtypes import cast
 from agghb_optax._norm import norm
-from agghb_optax._transform.operators import Operator, may_be_inexact, penalty_of
+from agghb_optax._transform.operators import Operator, may_be_approximate, penalty_of
 from agghb_optax._transform.trees.trainable import Arrays, Trainable
 from agghb_optax._types import Prox
 
 UNANSWERED = -1.0  # A wrapper such as optax.MultiSteps may keep the old state.
 
-_ROUNDING_ERRORS = 4  # A residual of the tolerance moves a point by this many.
+_ROUNDING_ERRORS = 4  # A move of this many is visible.
+_LONG_OVER_SHORT = 1000  # The short step shows entries far below the largest.
 
 
 class Answer(NamedTuple):
@@ -74,12 +75,10 @@ def answer(
         operator = Operator(prox, trainable)
         dtypes = trainable.param_dtypes
         eps = max((float(jnp.finfo(dtype).eps) for dtype in dtypes), default=0.0)
-        # In half precision, a parameter at a bound is only near it.
-        if may_be_inexact(prox) or any(dtype.itemsize < 4 for dtype in dtypes):
-            step_size = _resolving_step_size(
-                x, residual, last_step_size, question.tolerance, eps
+        if may_be_approximate(prox):
+            residual = _largest_mapping(
+                operator, residual, last_step_size, question.tolerance, eps
             )
-            residual = _gradient_mapping(operator, residual, step_size)
         else:
             residual = _least_subgradient(operator, residual, eps)
         is_inside = norm(optax.tree.sub(x, operator.project(x))) <= eps**0.5 * norm(x)
@@ -96,40 +95,59 @@ def _least_subgradient(operator: Operator, grads: Arrays, eps: float) -> Arrays:
     """Outside the constraint there is none, so a wall of slope 1 / eps stands in."""
     x = operator.trainable.params
     inside = operator.project(x)
+    of_wall = [outside / eps for outside in _beyond_rounding(x, inside, eps)]
+    # A parameter within its rounding of a bound counts as at that bound.
+    for factor in (1 - eps, 1 + eps):
+        nudged = [factor * leaf for leaf in x]
+        clipped = operator.project(nudged)
+        inside = jax.tree.map(
+            lambda a, b, c: jnp.where(a == b, c, b), nudged, clipped, inside
+        )
     of_penalty = operator.nearest_subgradient(inside, [-grad for grad in grads])
-    of_wall = [outside / eps for outside in optax.tree.sub(x, inside)]
     return optax.tree.add(grads, of_penalty, of_wall)
 
 
-def _gradient_mapping(
-    operator: Operator, grads: Arrays, step_size: jax.Array
-) -> Arrays:
-    """Returns a proximal gradient step over its step size. It is 0 at a solution."""
-    x = operator.trainable.params
-    steps = [cast(step_size, grad.dtype) * grad for grad in grads]
-    after = operator(optax.tree.sub(x, steps), step_size)
-    return [moved / cast(step_size, moved.dtype) for moved in optax.tree.sub(x, after)]
-
-
-def _resolving_step_size(
-    x: Arrays,
+def _largest_mapping(
+    operator: Operator,
     grads: Arrays,
     last_step_size: jax.Array,
     tolerance: jax.typing.ArrayLike | None,
     eps: float,
-) -> jax.Array:
-    """Returns the step size at which a gradient mapping tells the truth.
+) -> Arrays:
+    """Returns a *gradient mapping*: a proximal gradient step, over its step size.
 
-    That is the optimizer's own if possible, since an inexact prox has another solution
-    for each. But a step that is longer than the point could hide the residual behind a
-    bound, and a very short one would lose it in rounding.
+    It is 0 at a solution. The step size is the optimizer's own if possible, since an
+    approximate prox has another solution for each. But a short step can lose the
+    residual in rounding, and a long one can hide it behind a bound or a zero.
     """
-    size = norm(x)
-    size = jnp.where(size == 0, 1, size)
+    x = operator.trainable.params
+
+    def mapping(step_size: jax.Array) -> Arrays:
+        steps = [cast(step_size, grad.dtype) * grad for grad in grads]
+        after = operator(optax.tree.sub(x, steps), step_size)
+        return [
+            move / cast(step_size, move.dtype)
+            for move in _beyond_rounding(x, after, eps)
+        ]
+
+    size = jnp.where(norm(x) == 0, 1, norm(x))
     slope = norm(grads)
-    smallest_residual = eps**0.5 * (1 + slope)
-    if tolerance is not None:
-        smallest_residual = jnp.maximum(cast(tolerance, slope.dtype), eps * slope)
-    longest = size / jnp.maximum(slope, eps**2)
-    shortest = _ROUNDING_ERRORS * eps * size / jnp.maximum(smallest_residual, eps**3)
-    return jnp.maximum(jnp.minimum(cast(last_step_size, size.dtype), longest), shortest)
+    own = jnp.minimum(
+        cast(last_step_size, size.dtype), size / jnp.maximum(slope, eps**2)
+    )
+    visible_move = _ROUNDING_ERRORS * eps * size
+    if tolerance is None:
+        return mapping(jnp.maximum(own, visible_move / (eps**0.5 * (1 + slope))))
+
+    # At this step size, a residual of the tolerance makes a visible move.
+    least_residual = jnp.maximum(cast(tolerance, slope.dtype), eps * slope + eps**3)
+    resolving = visible_move / least_residual
+    long = mapping(jnp.maximum(own, resolving))
+    short = mapping(jnp.maximum(own, resolving / _LONG_OVER_SHORT))
+    return optax.tree.where(norm(short) > norm(long), short, long)
+
+
+def _beyond_rounding(x: Arrays, other: Arrays, eps: float) -> Arrays:
+    """Returns ``x - other``, with 0 for each entry that is within the rounding of x."""
+    pairs = zip(x, optax.tree.sub(x, other), strict=True)
+    return [jnp.where(abs(move) <= eps * abs(leaf), 0, move) for leaf, move in pairs]

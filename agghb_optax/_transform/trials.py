@@ -49,7 +49,10 @@ def report_invalid(
 def last_kept(
     params: optax.Params, state: optax.OptState, next_state: optax.OptState
 ) -> optax.Params:
-    """Returns where the next step starts: at the trial, or at the point before."""
+    """Returns where the next step starts: at the trial, or at the point before.
+
+    The state after that step tells, as it keeps its origin as ``last_params``.
+    """
     for node, next_node in zip(
         find_nodes(state, AutoAggHBState),
         find_nodes(next_state, AutoAggHBState),
@@ -58,7 +61,8 @@ def last_kept(
         part = Part.of(node, params)
         if part.paths:
             origin = part.put(params, next_node.last_params)
-            params = _where(node.curvature > 0, origin, params)
+            has_stepped = node.curvature > 0
+            params = _where(has_stepped, origin, params)
     return params
 
 
@@ -71,7 +75,8 @@ def no_worse_than_start(
 ) -> optax.Params:
     """Returns the start in place of ``params`` if it is known to be better.
 
-    A resumed run has no such start, as it must end like the run that it continues.
+    A resumed run must end like the run that it continues. So its start counts only if
+    that is the first run's start, to which the first run has fallen back.
     """
     nodes = find_nodes(start_state, AutoAggHBState)
     trained = {path for node in nodes for path in Part.of(node, params).paths}
@@ -85,10 +90,15 @@ def no_worse_than_start(
             value = jnp.where(answer.knows_objective, value, jnp.inf)
         return value
 
-    is_fresh = jnp.array([node.curvature == 0 for node in nodes]).all()
+    def is_first_start(node: AutoAggHBState) -> jax.Array:
+        own_start = Part.of(node, start).take(start)
+        is_elsewhere = norm(optax.tree.sub(own_start, node.last_params)) != 0
+        return (node.curvature == 0) | ((node.curvature < 0) & is_elsewhere)
+
+    counts = jnp.array([is_first_start(node) for node in nodes]).any()
     at_end = objective(params)
     is_worse = jnp.isfinite(at_end) & (at_end > objective(start))
-    return _where(is_fresh & is_worse, start, params)
+    return _where(counts & is_worse, start, params)
 
 
 def park(probe: Probe, trial: optax.Params, params: optax.Params) -> optax.OptState:

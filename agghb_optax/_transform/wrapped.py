@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.tree_util import KeyPath, keystr
+from jax.tree_util import GetAttrKey, KeyPath
 
 from agghb_optax._dtypes import cast, dtype_of, is_inexact
 from agghb_optax._norm import norm
@@ -24,7 +24,8 @@ from agghb_optax._transform.trees import align
 Node = TypeVar("Node")
 SolverState: TypeAlias = ProximalAggHBState | AutoAggHBState
 
-_TRIAL_STEPS = 50  # These outlast a rate of zero at the start, or an accumulation.
+_PROBE_STEPS = 50  # These outlast a rate of zero at the start, or an accumulation.
+_PROBE_VALUE = 1.1  # Each parameter gets this, whose multiples are not round.
 _MOST_SPACINGS = 16
 
 
@@ -157,20 +158,24 @@ class Probe(NamedTuple):
         """
         if not all(Part.of(node, params).paths for node in solver_states(self.state)):
             return jnp.array(False)
-        ones = jax.tree.map(lambda x: jnp.ones_like(x) if is_inexact(x) else x, params)
+        # A decay shows only at parameters that are not zero.
+        point = jax.tree.map(
+            lambda x: jnp.full_like(x, _PROBE_VALUE) if is_inexact(x) else x, params
+        )
 
         def step(
             state: optax.OptState, _: None
         ) -> tuple[optax.OptState, tuple[jax.Array, list[jax.Array]]]:
-            updates, new_state = self.update(state, ones)
+            updates, new_state = self.update(state, point)
             added = [x.answer.added_norm for x in find_nodes(new_state, Question)]
             return jax.tree.map(_cast_like, new_state, state), (_moves(updates), added)
 
-        questions = self._questions(ones, grad=None, tolerance=None)
-        _, (moves, all_added) = jax.lax.scan(step, questions, length=_TRIAL_STEPS)
+        questions = self._questions(point, grad=None, tolerance=None)
+        _, (moves, all_added) = jax.lax.scan(step, questions, length=_PROBE_STEPS)
         is_known = ~moves.any()
         for added in all_added:
-            is_known &= (added == added[0]).all() & (added[0] != UNANSWERED)
+            is_constant = (added == added[0]).all()
+            is_known &= is_constant & (added[0] != UNANSWERED)
         return is_known
 
     def _questions(
@@ -182,7 +187,8 @@ class Probe(NamedTuple):
         """Returns the state with no memory of gradients, and with questions in it."""
 
         def at_rest(path: KeyPath, now: jax.Array, fresh: jax.Array) -> jax.Array:
-            is_setting = not is_inexact(now) or "hyperparams" in keystr(path)
+            # The counters and injected hyperparameters say where a schedule stands.
+            is_setting = not is_inexact(now) or GetAttrKey("hyperparams") in path
             return now if is_setting else _cast_like(fresh, now)
 
         def question(node: SolverState) -> Question:
@@ -195,8 +201,12 @@ class Probe(NamedTuple):
             if node.subgradient is not None:
                 arrays = optax.tree.add(arrays, jax.tree.leaves(node.subgradient))
             guess = norm(arrays)
-            unanswered = jnp.full_like(guess, UNANSWERED)
-            answer = Answer(guess, unanswered, jnp.zeros_like(guess), unanswered > 0)
+            answer = Answer(
+                residual_norm=guess,
+                added_norm=jnp.full_like(guess, UNANSWERED),
+                penalty=jnp.zeros_like(guess),
+                knows_objective=jnp.zeros_like(guess, bool),
+            )
             return Question(node, own_grad, tolerance, answer)
 
         fresh = align.refill(self.state, self.init(params))
@@ -206,7 +216,7 @@ class Probe(NamedTuple):
 
 
 def _moves(updates: optax.Updates) -> jax.Array:
-    """Whether these updates of parameters that are 1 are more than rounding.
+    """Whether these updates of parameters near 1 are more than rounding.
 
     A schedule-free optimizer subtracts two points, and so errs by a few whole spacings
     of the floats. A weight decay may be as small, but is no such multiple.

@@ -1,6 +1,5 @@
 """The heavy-ball family as settings."""
 
-
 import jax
 import jax.numpy as jnp
 import optax

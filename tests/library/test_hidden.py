@@ -469,3 +469,11 @@ def test_a_selector_that_picks_no_matrix_gets_a_warning(make):
     assert [warning.filename for warning in seen] == [__file__]
     picks_none.init(jnp.ones(4))  # There is none to pick.
     make(0.1).init(jnp.ones((2, 2)))  # The default is no selector of the user's.
+
+
+def test_a_convolution_of_three_colours_makes_no_heads():
+    params = shapes({"stem.kernel": (3, 3, 3, 32), "out.kernel": (3, 3, 32, 8)})
+    assert picked(params) == {"stem.kernel": (27, 32), "out.kernel": (288, 8)}
+    assert (
+        optax.MaskedNode() not in jax.eval_shape(aggmuon(0.1).init, params).nu.values()
+    )

@@ -238,3 +238,12 @@ def test_no_transfer_is_implicit_and_the_run_stays_on_its_device():
             given = {"batches": batches, "callback": lambda s: s.step == 6}
             result = run(summing, x, DESCENT, 9, record_every=3, **given)
         assert (result.params, result.params.devices()) == (-5, {device})
+
+
+def test_a_callback_may_be_an_empty_container():
+    class History(list):
+        def __call__(self, snapshot):
+            self.append(snapshot.step)
+
+    run(jnp.square, 1.0, DESCENT, 200, record_every=50, callback=(steps := History()))
+    assert steps == [0, 50, 100, 150, 200]

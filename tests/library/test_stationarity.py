@@ -81,6 +81,34 @@ def test_no_rate_is_small_enough_to_hide_the_penalty(make, rate):
     np.testing.assert_allclose(result.grad_norm, 0.01 * 3**0.5, rtol=0.05)
 
 
+@pytest.mark.parametrize(
+    ("operator", "large", "dtype"),
+    [(prox.l1(1.0), 1.0, "bfloat16"), (own_l1(1.0), 1e5, "float32")],
+    ids=["half precision", "a user's prox"],
+)
+def test_large_entries_do_not_hide_a_small_ones_residual(operator, large, dtype):
+    """The large entries are at their solution, and the small one is not."""
+    start = jnp.full(100, large, dtype).at[0].set(0.04)
+    loss = lambda x: -x[1:].sum()
+    result = run(loss, start, proximal_agghb(1e-3, operator), 3, tolerance=1e-3)
+    assert result.steps[-1] == 3 and result.grad_norm.min() > 0.05
+
+
+def test_a_bound_that_half_precision_cannot_hold_is_still_reached(with_prox):
+    optimizer, start = with_prox(prox.box(0.1, 0.7)), jnp.full(2, 0.5, "bfloat16")
+    result = run(lambda x: x[0] - x[1], start, optimizer, 99, tolerance=1e-6)
+    assert result.steps[-1] < 99
+
+
+def test_a_parameter_may_be_named_like_a_part_of_the_state():
+    loss, options = lambda x: x["hyperparams"] ** 2, {"tolerance": 1e-4}
+    first = run(loss, {"hyperparams": 1.0}, agghb(0.01), 5, **options)
+    assert (
+        run(loss, first.params, agghb(0.01), 5, state=first.state, **options).steps[-1]
+        == 5
+    )
+
+
 def test_a_scheduled_strength_is_judged_as_it_stands():
     make = optax.inject_hyperparams(lambda x: proximal_agghb(0.1, prox.l1(x)))
     optimizer = make(optax.linear_schedule(2.0, 1.0, 20))
@@ -151,7 +179,7 @@ LASSO_TX = proximal_agghb(0.1, prox.l1(1.0))
 UNJUDGED = {
     "coupled decay": optax.chain(optax.add_decayed_weights(0.5), agghb(WARM_UP)),
     "decoupled decay": aggadam(0.1, weight_decay=0.5),
-    "adamw": optax.adamw(0.1),
+    "adamw": optax.adamw(2.0**-10, weight_decay=2.0**-10),
     "growing decay": optax.chain(optax.add_decayed_weights(WARM_UP), LASSO_TX),
     "accumulated prox": optax.MultiSteps(LASSO_TX, 4).gradient_transformation(),
     "masked and flattened": optax.masked(

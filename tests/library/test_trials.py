@@ -91,3 +91,10 @@ def test_a_callbacks_stop_a_sweep_and_jit_end_alike():
 def test_a_start_with_a_lower_loss_need_not_be_better(optimizer):
     result = run(lambda x: (x - 1) ** 2, 1.0, optimizer, 100)
     assert abs(result.params) < 1e-4
+
+
+def test_a_run_that_fell_back_to_its_start_does_so_again_when_resumed():
+    """The first step leaps out of a narrow well, onto a plateau."""
+    loss, start = lambda x: -jnp.exp(-(((x - 1000) / 0.01) ** 2)), np.float32(1000.005)
+    first = run(loss, start, auto_agghb(), 20)
+    assert run(loss, first.params, auto_agghb(), 30, state=first.state).params == start

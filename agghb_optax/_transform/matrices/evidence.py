@@ -37,7 +37,10 @@ class Layout(NamedTuple):
 
 
 def find_layout(weight: Weight, all_weights: Sequence[Weight]) -> Layout:
-    """Reads a weight that has two or more axes."""
+    """Reads a weight that has two or more axes, by the strongest evidence first.
+
+    That is its class, then its bias, then the layers beside it, and last its own name.
+    """
     if weight.num_window_axes is not None:  # Equinox states it.
         return Layout(outputs_first(weight, 1 + weight.num_window_axes), True)
     guess = guess_axes(weight)
@@ -89,7 +92,10 @@ def _axes_that_fit_the_bias(weight: Weight) -> Iterator[MuonDimensionNumbers]:
 
 
 def _may_be_scanned_on_its_second_axis(weight: Weight) -> bool:
-    """With as many layers as heads, such a bias fits another reading as well."""
+    """12 layers of 12 heads have a kernel (768, 12, 12, 64) and a bias (12, 12, 64).
+
+    That bias also fits one layer with three output axes.
+    """
     if len(weight.shape) < 3:
         return False
     _, layers, first_output, *other_outputs = weight.shape
@@ -112,12 +118,19 @@ def _shape_without(weight: Weight, axes: Sequence[int]) -> Shape:
 
 
 def takes_heads(weight: Weight, all_weights: Sequence[Weight]) -> bool:
-    """Whether a layer beside it makes the (heads, features) that this one takes."""
-    return any(
-        other.shape[:-3] == weight.shape[:-3]
-        and other.shape[-2:] == weight.shape[-3:-1]
-        for other in _kernels_beside(weight, all_weights)
-    )
+    """Whether a layer beside it makes the (heads, features) that this one takes.
+
+    A convolution of three colours chains in the same way with a window of 3. Unlike
+    that, attention has more inputs than heads, and is named so or gives them back.
+    """
+
+    def makes_heads(other: Weight) -> bool:
+        *stack, inputs, heads, features = other.shape
+        chains = weight.shape[:-1] == (*stack, heads, features)
+        ends_block = weight.shape[-1] == inputs or weight.is_in_layer(OUT_OF_HEADS)
+        return chains and ends_block and inputs > heads
+
+    return any(map(makes_heads, _kernels_beside(weight, all_weights)))
 
 
 def _kernels_beside(weight: Weight, all_weights: Sequence[Weight]) -> list[Weight]:
