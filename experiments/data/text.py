@@ -1,17 +1,14 @@
 """From a file's bytes to its text: unpacked, decoded, and checked for a cut."""
 
 import io
-import lzma
 import math
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
 import charset_normalizer
-from isal.igzip_lib import IsalError
 from xopen import xopen
 
 from experiments.errors import InputError
@@ -35,16 +32,6 @@ _ENCODINGS = [
 ]
 _NO_DATA = re.compile(
     r"(?i)(.*/)?(__macosx/.*|\.[^/]*|(readme|licen[cs]e)[^/]*|.*\.names)"
-)
-# A zip archive raises RuntimeError for a password, or for an unknown method.
-_UNREADABLE = (
-    OSError,
-    EOFError,
-    RuntimeError,
-    IsalError,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-    zlib.error,
 )
 _ARRAYS = "save it as CSV, with numpy.savetxt or pandas' to_csv"
 _SHEET = "save the sheet as CSV"
@@ -97,7 +84,9 @@ def read_text(path: Path) -> Text:
         packed = _open_zip(path) if zipfile.is_zipfile(path) else path.open("rb")
         with packed:  # Without its name, xopen goes by the file's content.
             content = _read(xopen(io.BytesIO(_read(packed)), "rb", threads=0))
-    except _UNREADABLE as error:
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each decompressor has errors of its own.
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot be read: {reason}") from None
     _refuse(_FOREIGN, [content[: 2**16]], re.match)
