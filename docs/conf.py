@@ -37,8 +37,9 @@ html_math_renderer = "mathml"
 
 _README = Path(__file__).parents[1] / "README.md"
 _PART_OF_THE_MANUAL = re.compile(r"^\| (\w+) \| (\[.*) \|$", re.MULTILINE)
-_NAME_IN_A_TABLE = re.compile(r"^\| `(\S+)` \|", re.MULTILINE)
-_SIGNATURES = re.compile(r"^```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
+_NAMES_IN_A_TABLE = re.compile(r"^\| (`.*?`) \|", re.MULTILINE)
+_NAME = re.compile(r"`(.*?)`")
+_PAGE_AT_THE_ROOT = re.compile(r"\[([^\]]*)\]\((?:\.\./)*([A-Z]+\.md)\)")
 
 
 def _add_generated_text(app: Sphinx, page: str, source: list[str]) -> None:
@@ -46,8 +47,9 @@ def _add_generated_text(app: Sphinx, page: str, source: list[str]) -> None:
     if page == "index":
         source[0] = _front_page()
     if page == "reference/api":
-        linked = _NAME_IN_A_TABLE.sub(r"| {any}`\1 <agghb_optax.\1>` |", source[0])
-        source[0] = _SIGNATURES.sub(_docstrings, linked)
+        source[0] = _with_docstrings(source[0])
+    # The changelog and the guide for contributors are not part of the site.
+    source[0] = _PAGE_AT_THE_ROOT.sub(r"{download}`\1 </../\2>`", source[0])
 
 
 def _front_page() -> str:
@@ -63,9 +65,13 @@ def _navigation(caption: str, links: str) -> str:
     return f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```"
 
 
-def _docstrings(signatures: re.Match[str]) -> str:
-    names = re.findall(r"^([\w.]+)\(", signatures[1], re.MULTILINE)
-    return "\n".join(map(_autodoc_directive, names))
+def _with_docstrings(page: str) -> str:
+    """Links each name in the tables to its docstring, and adds those at the end."""
+    names = _NAME.findall("".join(_NAMES_IN_A_TABLE.findall(page)))
+    linked = _NAMES_IN_A_TABLE.sub(
+        lambda cell: _NAME.sub(r"{any}`\1 <agghb_optax.\1>`", cell[0]), page
+    )
+    return "\n".join([linked, *map(_autodoc_directive, names)])
 
 
 def _autodoc_directive(name: str) -> str:

@@ -1,7 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it names the whole API."""
 
 import inspect
-import operator
 import os
 import re
 import runpy
@@ -85,7 +84,9 @@ def test_the_transformer_recipe_orthogonalises_each_layers_kernels_alone(lenient
     assert matrix_shapes == {}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda p: p.name
+)
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [t for t in targets if not (page.parent / t).exists()] == []
@@ -97,26 +98,13 @@ def test_the_readme_lists_every_page():
     assert sorted(listed) == sorted((ROOT / "docs").glob("*/*.md"))
 
 
-def bare_signature(name):
-    signature = inspect.signature(operator.attrgetter(name)(agghb_optax))
-    public = (x for x in signature.parameters.values() if not x.name.startswith("_"))
-    parameters = [x.replace(annotation=x.empty) for x in public]
-    return f"{name}{inspect.Signature(parameters)}"
-
-
-def test_the_reference_has_every_public_name_with_its_source_and_signature():
+def test_the_reference_has_every_public_name():
     public = {name for name in agghb_optax.__all__ if name not in ("prox", "theory")}
     public |= {f"prox.{name}" for name in agghb_optax.prox.__all__}
     public |= {f"theory.{name}" for name in agghb_optax.theory.__all__}
     page = (ROOT / "docs/reference/api.md").read_text("utf-8")
-    sources = dict(re.findall(r"(?m)^\| `(.*?)` \|.*\(../../(\S+)\) \|$", page))
-    assert sources.keys() == public
-    for name, source in sources.items():
-        definition = rf"(?m)^(def|class) {name.rpartition('.')[2]}\b"
-        assert re.search(definition, (ROOT / source).read_text("utf-8")), name
-    blocks = "".join(re.findall(r"(?ms)^```text\n(.*?)^```", page))
-    signatures = blocks.replace("\n    ", " ").splitlines()
-    assert signatures == [bare_signature(name) for name in sources]
+    cells = "".join(re.findall(r"(?m)^\| (`.*?`) \|", page))
+    assert sorted(re.findall(r"`(.*?)`", cells)) == sorted(public)
 
 
 @pytest.mark.parametrize(

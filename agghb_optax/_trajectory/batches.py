@@ -88,23 +88,29 @@ def at_row(plan: Plan, inputs: Inputs, row: jax.Array) -> Inputs:
     return inputs._replace(batches=_map_rows(plan, index, inputs.batches))
 
 
-def take_rows(plan: Plan, inputs: Inputs, first: jax.Array | int, count: int) -> Inputs:
-    """Returns the inputs with only these rows, so no program depends on their total."""
+def take_rows(
+    plan: Plan, inputs: Inputs, first: jax.Array | int, count: int, skip: int = 0
+) -> Inputs:
+    """Keeps some rows from ``first + skip`` on, so no program knows their total."""
     if inputs.batches is None:
         return inputs
     arrays, structure = jax.tree.flatten(inputs.batches)
     axes = jax.tree.leaves(_map_rows(plan, lambda _, axis: axis, inputs.batches))
-    rows = [wait_on_cpus(x) for x in _slice(arrays, first, count, tuple(axes))]
+    rows = [wait_on_cpus(x) for x in _slice(arrays, first, count, skip, tuple(axes))]
     return inputs._replace(batches=jax.tree.unflatten(structure, rows))
 
 
-@functools.partial(jax.jit, static_argnames=("count", "axes"))
+@functools.partial(jax.jit, static_argnames=("count", "skip", "axes"))
 def _slice(
-    arrays: list[jax.Array], first: jax.Array, count: int, axes: tuple[int, ...]
+    arrays: list[jax.Array],
+    first: jax.Array,
+    count: int,
+    skip: int,
+    axes: tuple[int, ...],
 ) -> list[jax.Array]:
     return [
         jax.lax.dynamic_slice_in_dim(
-            x, first, count, axis, allow_negative_indices=False
+            x, first + skip, count, axis, allow_negative_indices=False
         )
         for x, axis in zip(arrays, axes, strict=True)
     ]

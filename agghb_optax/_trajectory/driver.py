@@ -45,13 +45,15 @@ _RECORD = Piece(0, makes_record=True)
 _MAX_STEPS = 100
 _MAX_NUMBERS = 2**29  # Its steps, times the size of all arrays that a step has.
 _MAX_BATCH_BYTES = 2**24
+_MAX_QUEUED = 4  # The long pieces that a device may be behind.
 
 
 def _long_piece(record_every: int, max_steps: int, has_callback: bool) -> Piece:
-    """Returns whole intervals between records, or else an equal part of one."""
+    """Returns whole intervals between records, or else a part of one."""
     if record_every > max_steps:
-        num_parts = math.ceil(record_every / max_steps)
-        return Piece(record_every // num_parts, makes_record=False)
+        # If no step is left over, the single step need not be compiled.
+        lengths = range(max_steps, (max_steps - 1) // 2, -1)
+        return Piece(min(lengths, key=lambda n: record_every % n), makes_record=False)
     repeats = 1 if has_callback else max_steps // record_every
     return Piece(record_every, makes_record=True, repeats=repeats)
 
@@ -202,8 +204,7 @@ class Driver:
         groups = [group for group in self._groups if group.is_running]
         with _holding_ctrl_c():  # The old carries go before the new ones are stored.
             all_inputs, first_row = self._next_batches(piece, groups)
-            # Ctrl-C would have to wait for a device that is more than a piece behind.
-            if self._queued_steps + piece.num_steps > self._max_steps:
+            if self._queued_steps >= _MAX_QUEUED * self._max_steps:
                 self._wait_for_device()
             for group, inputs in zip(groups, all_inputs, strict=True):
                 # An iterator may shard one batch unlike another.
@@ -231,14 +232,15 @@ class Driver:
         if count == 0 or groups[0].inputs.batches is None:
             return [x.inputs._replace(batches=None) for x in groups], self._zero
         is_last = self._step + count == self._last_step
-        first = self._step if is_last else self._step + 1
+        skip = 0 if is_last else 1
         if self._stream is not None:
-            rows = self._home.share(self._stream.rows(first, count), "a batch")
+            rows = self._stream.rows(self._step + skip, count)
+            rows = self._home.share(rows, "a batch")
             all_inputs = [group.inputs._replace(batches=rows) for group in groups]
-        else:
-            row = jax.device_put(np.int32(first))
+        else:  # The carry has the step on the device already, which saves a transfer.
             all_inputs = [
-                batches.take_rows(self._plan, x.inputs, row, count) for x in groups
+                batches.take_rows(self._plan, x.inputs, x.carry.step, count, skip)
+                for x in groups
             ]
         return all_inputs, self._one if is_last else self._zero
 

@@ -16,6 +16,7 @@ from experiments.results.markdown import table
 from experiments.results.output import (
     Row,
     marked,
+    protocols,
     save_csv,
     save_figure,
     save_report,
@@ -107,6 +108,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
     for task, runs in tasks.items():
         parts.append(f"## {task}: {runs[0].result.settings['dataset']}")
         parts.append(_task_table(runs, baseline))
+    parts += protocols("compare")
     save_report(folder, parts, results, *_commands(tasks))
     return "\n\n".join([winners_table, *peer_tables, *warnings])
 

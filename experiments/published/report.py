@@ -14,6 +14,7 @@ from experiments.results.markdown import table
 from experiments.results.output import (
     Row,
     marked,
+    protocols,
     save_csv,
     save_figure,
     save_report,
@@ -48,6 +49,7 @@ def render(folder: Path, results: Sequence[Result]) -> str:
         images.append(save_figure(folder, "pinns", figures.curves(pinns, "seconds")))
     sections = [part for outcome in outcomes for part in _section(outcome)]
     parts = ["# Our optimizers on published benchmarks", *images, *_LEGEND, *sections]
+    parts += protocols("published")
     save_report(folder, parts, results, *_commands(outcomes))
     return "\n\n".join(sections)
 

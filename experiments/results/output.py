@@ -145,6 +145,13 @@ def save_report(
         file.write(("\n\n".join([*parts, *ending]) + "\n").encode())
 
 
+def protocols(command: str) -> list[str]:
+    """Returns the Markdown that describes a command's tasks and tuning."""
+    root = Path(__file__).parents[1]
+    paths = (root / "networks/rules.md", root / command / "protocol.md")
+    return [path.read_text("utf-8").strip() for path in paths]
+
+
 def run_options(settings: Settings) -> list[str]:
     """The arguments for a result's steps and precision."""
     options = [f"--steps={settings['steps']}"]

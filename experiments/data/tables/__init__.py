@@ -7,5 +7,4 @@ Each guess is a rule in a module of its own. They apply in this order:
 - ids.py and label.py: what its columns are for.
 
 Where a rule leaves two readings, it refuses the file and names the flag that decides.
-docs/reference/data.md states the rules for users, so change it along with them.
 """
