@@ -110,13 +110,21 @@ def advance(
     Its new batches are those of ``inputs`` from ``first_row`` on. No step follows the
     last record, so that one has the last row again.
     """
-    first_step = carry.step
+    first_step, first_batch = carry.step, carry.batch
+
+    def loaded_at(step: jax.Array) -> Inputs:
+        """Returns the inputs with the batch of this step, which is after the first."""
+        if piece.steps == 0:
+            return inputs._replace(batches=first_batch)
+        return batches.at_row(plan, inputs, first_row + (step - first_step - 1))
 
     def take_step(carry: Carry) -> tuple[Carry, None]:
         if on_step is not None:
             on_step(carry.step)
-        current = inputs._replace(batches=carry.batch)
-        following = batches.at_row(plan, inputs, first_row + (carry.step - first_step))
+        # Only a line search reads this batch. Otherwise the compiler drops it.
+        choose = functools.partial(jnp.where, carry.step == first_step)
+        batch = jax.tree.map(choose, first_batch, loaded_at(carry.step).batches)
+        current, following = inputs._replace(batches=batch), loaded_at(carry.step + 1)
 
         def compute() -> tuple[TrainState, Evaluation]:
             new = functions.update(
@@ -128,12 +136,12 @@ def advance(
 
         old = (carry.train_state, carry.evaluation)
         new = _if_any_is_running(carry.stop, compute, old)
-        return Carry(*new, following.batches, carry.step + 1, carry.stop), None
+        return Carry(*new, None, carry.step + 1, carry.stop), None
 
     def take_interval(carry: Carry) -> tuple[Carry, Record | None]:
         if piece.steps > 0:
             carry, _ = _repeat(take_step, piece.steps, carry)
-        current = inputs._replace(batches=carry.batch)
+        current = loaded_at(carry.step)
         if piece.steps >= _MANY_STEPS and functions.may_repeat_loss:
             # Nothing then reads the scan's values and aux, so the compiler drops them.
             again = functions.evaluate(carry.train_state, current, carry.step)
@@ -143,7 +151,8 @@ def advance(
             _record(carry, functions, current) if piece.makes_record else (carry, None)
         )
 
-    return _repeat(take_interval, piece.repeats, carry)
+    carry, records = _repeat(take_interval, piece.repeats, carry._replace(batch=None))
+    return carry._replace(batch=loaded_at(carry.step).batches), records
 
 
 def _repeat(

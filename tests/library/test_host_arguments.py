@@ -1,5 +1,6 @@
 """What needs Python between the pieces: an iterator of batches, and a callback."""
 
+import functools
 import itertools
 
 import chex
@@ -247,3 +248,13 @@ def test_a_callback_may_be_an_empty_container():
 
     run(jnp.square, 1.0, DESCENT, 200, record_every=50, callback=(steps := History()))
     assert steps == [0, 50, 100, 150, 200]
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, iter])
+def test_an_optimizers_value_fn_sees_the_steps_own_batch(wrap):
+    def update(grad, total, params, *, value_fn, **_):
+        return 0 * grad, 2 * total % 1009 + value_fn(params)
+
+    optimizer = optax.GradientTransformationExtraArgs(jnp.zeros_like, update)
+    result = run(summing, 1.0, optimizer, 203, batches=wrap(np.arange(203.0)))
+    assert result.state == functools.reduce(lambda x, y: 2 * x % 1009 + y, range(203))
