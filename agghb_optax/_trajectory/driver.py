@@ -51,7 +51,7 @@ _MAX_QUEUED = 4  # The long pieces that a device may be behind.
 def _long_piece(record_every: int, max_steps: int, has_callback: bool) -> Piece:
     """Returns whole intervals between records, or else a part of one."""
     if record_every > max_steps:
-        # If no step is left over, the single step need not be compiled.
+        # Take the longest of these lengths that leaves the fewest single steps over.
         lengths = range(max_steps, (max_steps - 1) // 2, -1)
         return Piece(min(lengths, key=lambda n: record_every % n), makes_record=False)
     repeats = 1 if has_callback else max_steps // record_every
@@ -378,7 +378,10 @@ _concatenate = jax.jit(jnp.concatenate)
 
 
 def _read(reduce: Callable[[jax.Array], jax.Array], flags: jax.Array) -> bool | None:
-    """Under ``jax.disable_jit``, a tracer that the loss closes over has gone unseen."""
+    """Returns ``reduce(flags)`` on the host, or None if the flags are traced.
+
+    Only under ``jax.disable_jit`` can a traced value get this far.
+    """
     return None if is_traced(flags) else bool(jax.device_get(reduce(flags)))
 
 

@@ -3,7 +3,7 @@
     carry, first_record = start(...)
     for piece in pieces:
         carry, records = advance(piece, carry, ...)
-    result = finish(all records, carry, ...)
+    result = finish(all records, end(carry, ...), ...)
 
 In a plain call, driver.py is that ``for``. Under ``jit``, ``vmap`` or ``grad`` there is
 no Python to return to, so `scan_whole_call` takes its place.
@@ -32,7 +32,7 @@ from agghb_optax._trajectory.tracing import StepFunctions
 from agghb_optax._types import Scalar
 
 _MAX_REPORTS = 100  # The most calls of ``progress``.
-_MANY_STEPS = 10  # Beside these, one more forward pass costs about 3%.
+_MANY_STEPS = 10  # One more forward pass adds about 3% to this many steps.
 
 _Count = TypeVar("_Count", int, jax.Array)
 
@@ -85,8 +85,7 @@ def start(
     record = functions.record(train_state, evaluation, inputs)
     carry = Carry(train_state, evaluation, inputs.batches, step, stop=None)
     if functions.can_converge is not None:
-        # Inside shard_map, full_like also copies over which devices the loss varies.
-        is_running = jnp.full_like(record.loss, True, bool)
+        is_running = _for_each_run(jnp.array(True), record)
         can_converge = is_running & functions.can_converge(
             train_state, evaluation, inputs
         )
@@ -108,12 +107,12 @@ def advance(
     """Takes a piece. Returns its records too, if it makes any, along a first axis.
 
     Its new batches are those of ``inputs`` from ``first_row`` on. No step follows the
-    last record, so that one has the last row again.
+    last record, so that one has the last row again. driver.py has an example.
     """
     first_step, first_batch = carry.step, carry.batch
 
     def loaded_at(step: jax.Array) -> Inputs:
-        """Returns the inputs with the batch of this step, which is after the first."""
+        """Returns the inputs with this step's batch. The first step has no row."""
         if piece.steps == 0:
             return inputs._replace(batches=first_batch)
         return batches.at_row(plan, inputs, first_row + (step - first_step - 1))
@@ -143,7 +142,8 @@ def advance(
             carry, _ = _repeat(take_step, piece.steps, carry)
         current = loaded_at(carry.step)
         if piece.steps >= _MANY_STEPS and functions.may_repeat_loss:
-            # Nothing then reads the scan's values and aux, so the compiler drops them.
+            # With one more forward pass here, the steps need no value and no aux.
+            # Nothing reads those of the scan, so the compiler drops them.
             again = functions.evaluate(carry.train_state, current, carry.step)
             evaluation = carry.evaluation._replace(value=again.value, aux=again.aux)
             carry = carry._replace(evaluation=evaluation)
@@ -194,9 +194,14 @@ def _judge(stop: Stop, record: Record, carry: Carry, inputs: Inputs) -> Stop:
     )
     return stop._replace(
         is_running=~((is_small & stop.can_converge) | diverges),
-        step=jnp.full_like(record.loss, 0, jnp.int32) + carry.step,
+        step=_for_each_run(carry.step, record),
         record=record,
     )
+
+
+def _for_each_run(value: jax.Array, record: Record) -> jax.Array:
+    """Inside ``shard_map``, this also copies over which devices the loss varies."""
+    return jnp.zeros_like(record.loss, value.dtype) + value
 
 
 def _if_any_is_running(
@@ -240,7 +245,7 @@ def end(
 ) -> End:
     """Returns the carry's train state, unless that is a bad trial of `auto_agghb`.
 
-    A point that has met the tolerance is never bad.
+    _transform/trials.py explains that. A point that met the tolerance is never bad.
     """
     train_state, evaluation, _, step, stop = carry
     stop_step = None if stop is None else stop.step

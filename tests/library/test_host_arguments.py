@@ -252,8 +252,8 @@ def test_a_callback_may_be_an_empty_container():
 
 @pytest.mark.parametrize("wrap", [np.asarray, iter])
 def test_an_optimizers_value_fn_sees_the_steps_own_batch(wrap):
-    def update(grad, total, params, *, value_fn, **_):
-        return 0 * grad, 2 * total % 1009 + value_fn(params)
+    def update(updates, total, params, *, value_fn, **_):
+        return 0 * updates, 2 * total % 1009 + value_fn(params)
 
     optimizer = optax.GradientTransformationExtraArgs(jnp.zeros_like, update)
     result = run(summing, 1.0, optimizer, 203, batches=wrap(np.arange(203.0)))
