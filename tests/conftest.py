@@ -83,7 +83,7 @@ def scale_by_agghb(stacked):
         "unstacked",
         "aggadam",
         "aggmuon",
-        pytest.param("aggsoap", marks=pytest.mark.every_jax),
+        pytest.param("aggsoap", marks=pytest.mark.slow),
     ]
 )
 def kind(request):

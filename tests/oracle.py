@@ -125,5 +125,5 @@ def compilations():
 def buffer_counts(*counts):
     """Cases of ``(kind, m)``. Only in a stack can m pass for the length of an axis."""
     others = [(kind, 3) for kind in ("unstacked", "aggadam", "aggmuon")]
-    aggsoap = pytest.param("aggsoap", 3, marks=pytest.mark.every_jax)
+    aggsoap = pytest.param("aggsoap", 3, marks=pytest.mark.slow)
     return [("stacked", m) for m in counts] + [*others, aggsoap]

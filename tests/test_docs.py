@@ -152,6 +152,7 @@ def test_training_script_resumes_exactly_and_on_fewer_devices(tmp_path):
     assert resumed[2:] == whole[2:]
 
 
+@pytest.mark.skipif(not HAS_NNX, reason="the script needs NNX")
 @pytest.mark.parametrize("folder", ["file", "file/below"])
 def test_training_script_checks_its_folder_first(folder, tmp_path, monkeypatch, capsys):
     (tmp_path / "file").write_text("kept")

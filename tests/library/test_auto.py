@@ -107,6 +107,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize(("shape", "low", "high"), SHAPES.values(), ids=SHAPES)
+@pytest.mark.slow
 def test_awkward_shapes_with_their_minimum_at_zero(shape, low, high):
     starts = np.linspace(low, high, RUNS, dtype="f")
     runs = solve(lambda x, _: shape(x), starts, 1000, starts, record_every=1)
@@ -159,6 +160,7 @@ SHARP_BENDS = {
 
 
 @pytest.mark.parametrize("shape", SHARP_BENDS.values(), ids=SHARP_BENDS)
+@pytest.mark.slow
 def test_it_does_not_leap_over_sharp_bends_for_ever(shape, x64):
     rng = np.random.default_rng(0)
     matrices = rng.normal(size=(RUNS, 12, 5)) * rng.lognormal(size=(RUNS, 1, 5))

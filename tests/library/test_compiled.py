@@ -81,6 +81,7 @@ def test_no_copy_inside_scan():
     assert temporary_leaves(agghb(0.1), wrap=loop) < 0.01
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12, 2), reason="it makes no such copy")
 def test_the_check_sees_the_copy_that_a_plain_step_makes():
     def update(grads, state, params):
         betas = jnp.array([0.0, 0.9, 0.99])

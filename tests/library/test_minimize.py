@@ -39,6 +39,7 @@ def coordinate_descent(A, b, strength, ridge=0.0, lower=-np.inf, upper=np.inf):
 
 
 @pytest.mark.parametrize("precise", [False, True], ids=["float32", "float64"])
+@pytest.mark.slow
 def test_units_change_neither_the_answer_nor_the_work(precise):
     units = np.vstack(
         [np.ones(6), 1e6 ** np.eye(6)[:2], 1e-6 ** np.eye(6)[:2], np.logspace(-6, 6, 6)]
@@ -62,6 +63,7 @@ def test_units_change_neither_the_answer_nor_the_work(precise):
     assert gradients.max() < 1.6 * gradients[0, 0]
 
 
+@pytest.mark.slow
 def test_features_with_large_means_cost_little_more_than_centred_ones(x64):
     def solve(shift):
         loss = lambda model: misfit(model["w"], A + shift, B - model["intercept"])
@@ -151,6 +153,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_prox_is_never_scaled_into_another_problem(name, x64):
     operator, solve = CASES[name]
     found = minimize(

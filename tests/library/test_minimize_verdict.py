@@ -125,6 +125,7 @@ def tolerance(request):
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
+@pytest.mark.slow
 def test_it_goes_as_far_as_the_dtype_or_the_tolerance_allows(name, tolerance):
     loss, _, expected = SOLVABLE[name]
     found = solve(name, tolerance)

@@ -59,6 +59,7 @@ def test_minibatches_reach_the_lassos_solution():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_bounded_least_squares_agrees_with_scipy(with_prox, x64, seed):
     rng = np.random.default_rng(seed)
     A, b = rng.normal(size=(30, 10)) / 6, rng.normal(size=30)

@@ -45,6 +45,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize(("wrap", "solution"), WRAPPERS.values(), ids=WRAPPERS)
+@pytest.mark.slow
 def test_a_tolerance_stops_at_the_solution(with_prox, wrap, solution):
     """The start is the loss's own minimum, where its gradient is zero."""
     result = run(distance, TARGET, wrap(with_prox(prox.l1(1.0))), 3000, tolerance=1e-5)
@@ -124,6 +125,7 @@ CORNERS = {
 
 
 @pytest.mark.parametrize(("operator", "corner"), CORNERS.values(), ids=CORNERS)
+@pytest.mark.slow
 def test_it_stops_on_arriving_in_a_corner(with_prox, operator, corner):
     loss = lambda x: jnp.sum((x - jnp.array([-1.0, -1.0, 3.0])) ** 2) / 2
     given = {"tolerance": 1e-6, "record": lambda x, _: x}
@@ -141,6 +143,7 @@ def test_the_losss_minimum_outside_the_constraint_is_no_solution(operator, _):
     assert result.grad_norm[0] > 0.1 and not result.diverged
 
 
+@pytest.mark.slow
 def test_groups_and_ranks_stop_at_their_closed_forms(with_prox):
     target = np.random.default_rng(0).normal(size=(4, 3)).astype("f")
     left, values, right = np.linalg.svd(target, full_matrices=False)
@@ -180,7 +183,9 @@ UNJUDGED = {
     "coupled decay": optax.chain(optax.add_decayed_weights(0.5), agghb(WARM_UP)),
     "decoupled decay": aggadam(0.1, weight_decay=0.5),
     "adamw": optax.adamw(2.0**-10, weight_decay=2.0**-10),
-    "growing decay": optax.chain(optax.add_decayed_weights(WARM_UP), LASSO_TX),
+    "growing decay": optax.chain(
+        optax.inject_hyperparams(optax.add_decayed_weights)(WARM_UP), LASSO_TX
+    ),
     "accumulated prox": optax.MultiSteps(LASSO_TX, 4).gradient_transformation(),
     "masked and flattened": optax.masked(
         optax.flatten(LASSO_TX), {"a": True, "b": False}

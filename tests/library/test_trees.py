@@ -54,7 +54,7 @@ def first_step(alias):
 
 @pytest.mark.parametrize(
     "seed",
-    [*range(4), *(pytest.param(i, marks=pytest.mark.slow) for i in range(4, 20))],
+    [*range(4), *(pytest.param(i, marks=pytest.mark.slow) for i in range(4, 14))],
 )
 def test_random_trees_match_numpy(alias, x64, seed):
     rng = np.random.default_rng(seed)

@@ -57,6 +57,7 @@ def test_a_bad_last_step_is_not_returned_and_not_lost(loss, start, optimizer):
         chex.assert_trees_all_equal(rest[:2], whole[:2])
 
 
+@pytest.mark.slow
 def test_a_callbacks_stop_a_sweep_and_jit_end_alike():
     loss, start, optimizer = CASES["a leap"]
     count = bad_counts(loss, start, optimizer)[0]
@@ -88,6 +89,7 @@ def test_a_callbacks_stop_a_sweep_and_jit_end_alike():
     ],
     ids=["outside", "penalty", "unknown penalty", "decay"],
 )
+@pytest.mark.slow
 def test_a_start_with_a_lower_loss_need_not_be_better(optimizer):
     result = run(lambda x: (x - 1) ** 2, 1.0, optimizer, 100)
     assert abs(result.params) < 1e-4

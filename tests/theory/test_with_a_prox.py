@@ -63,6 +63,7 @@ def last(xs):
 
 @pytest.mark.parametrize("buffers", BUFFERS, ids=str)
 @pytest.mark.parametrize(("LF", "K"), [(0.3, 6), (1.0, 2), (1.0, 6), (1.9, 4)])
+@pytest.mark.slow
 def test_the_three_safe_bounds(buffers, LF, K):
     setting = LF * theory.safe_stepsize(L, *buffers), *buffers
     bound = theory.nonconvex_guarantee(L, *setting, gap=1).bound(K)

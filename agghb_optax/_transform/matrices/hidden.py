@@ -132,10 +132,15 @@ def default_matrices(params: optax.Params) -> chex.ArrayTree:
     """
     weights = find_weights(params)
 
+    def is_vectors(weight: Weight) -> bool:
+        if weight.is_named("b"):  # It may be any matrix, unless it is a w's bias.
+            siblings = (x for x in weights if x.path[:-1] == weight.path[:-1])
+            return any(len(x.shape) > 2 and x.bias_shape for x in siblings)
+        return _holds_vectors(weight) and not weight.is_named("kernel")
+
     def pick(weight: Weight) -> MuonDimensionNumbers | None:
         if len(weight.shape) == 2:
-            is_vectors = _holds_vectors(weight) and not weight.is_named("kernel")
-            is_matrix = min(weight.shape) >= SHORTEST_SIDE and not is_vectors
+            is_matrix = min(weight.shape) >= SHORTEST_SIDE and not is_vectors(weight)
             return MuonDimensionNumbers(0, 1) if is_matrix else None
         if not _is_hidden(weight):
             return None
