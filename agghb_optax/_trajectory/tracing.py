@@ -75,7 +75,8 @@ def trace(
     has_tolerance = inputs.tolerance is not None
 
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        has_trials = takes_trials(init(*_first_step(plan, given, inputs)[:2]))
+        first_given, first_inputs, _ = _first_step(plan, given, inputs)
+        has_trials = takes_trials(init(first_given, first_inputs))
         untraced = StepFunctions(
             init=Partial(init),
             evaluate=Partial(evaluate),
@@ -98,11 +99,13 @@ def trace(
         # So the start is cast to the dtypes that a step returns.
         for _ in range(1 + _MAX_RETRACES):
             traces["evaluate"] = _compile.trace(evaluate, state, inputs, number)
-            point = (state, traces["evaluate"].result_types)
+            evaluation = traces["evaluate"].result_types
+            point = (state, evaluation)
             traces["update"] = _compile.trace(update, *point, inputs, number)
-            state = _next_types(state, traces["update"].result_types)
-            if jax.tree.leaves(state) == jax.tree.leaves(point[0]):
+            next_state = _next_types(state, traces["update"].result_types)
+            if jax.tree.leaves(next_state) == jax.tree.leaves(state):
                 break
+            state = next_state
         else:
             raise TypeError(
                 "the dtypes in the optimizer's state or in model_state change at every "
@@ -116,7 +119,7 @@ def trace(
                 retreat, given_types, *point, inputs, number
             )
 
-    returned = point[1].new_model_state
+    returned = evaluation.new_model_state
     jax.tree.map_with_path(
         _check_conversion, state.model_state, given.model_state, returned
     )

@@ -100,9 +100,10 @@ def _least_subgradient(operator: Operator, grads: Arrays, eps: float) -> Arrays:
     for factor in (1 - eps, 1 + eps):
         nudged = [factor * leaf for leaf in x]
         clipped = operator.project(nudged)
-        inside = jax.tree.map(
-            lambda a, b, c: jnp.where(a == b, c, b), nudged, clipped, inside
-        )
+        inside = [
+            jnp.where(after == before, old, after)
+            for before, after, old in zip(nudged, clipped, inside, strict=True)
+        ]
     of_penalty = operator.nearest_subgradient(inside, [-grad for grad in grads])
     return optax.tree.add(grads, of_penalty, of_wall)
 
@@ -132,12 +133,12 @@ def _largest_mapping(
 
     size = jnp.where(norm(x) == 0, 1, norm(x))
     slope = norm(grads)
-    own = jnp.minimum(
-        cast(last_step_size, size.dtype), size / jnp.maximum(slope, eps**2)
-    )
+    longest = size / jnp.maximum(slope, eps**2)  # Its step is as long as the point.
+    own = jnp.minimum(cast(last_step_size, size.dtype), longest)
     visible_move = _ROUNDING_ERRORS * eps * size
     if tolerance is None:
-        return mapping(jnp.maximum(own, visible_move / (eps**0.5 * (1 + slope))))
+        least_residual = eps**0.5 * (1 + slope)  # It is only recorded, so this will do.
+        return mapping(jnp.maximum(own, visible_move / least_residual))
 
     # At this step size, a residual of the tolerance makes a visible move.
     least_residual = jnp.maximum(cast(tolerance, slope.dtype), eps * slope + eps**3)

@@ -93,12 +93,13 @@ def no_worse_than_start(
     def is_first_start(node: AutoAggHBState) -> jax.Array:
         own_start = Part.of(node, start).take(start)
         is_elsewhere = norm(optax.tree.sub(own_start, node.last_params)) != 0
-        return (node.curvature == 0) | ((node.curvature < 0) & is_elsewhere)
+        is_fresh, is_parked = node.curvature == 0, node.curvature < 0
+        return is_fresh | (is_parked & is_elsewhere)
 
-    counts = jnp.array([is_first_start(node) for node in nodes]).any()
+    start_counts = jnp.array([is_first_start(node) for node in nodes]).any()
     at_end = objective(params)
     is_worse = jnp.isfinite(at_end) & (at_end > objective(start))
-    return _where(counts & is_worse, start, params)
+    return _where(start_counts & is_worse, start, params)
 
 
 def park(probe: Probe, trial: optax.Params, params: optax.Params) -> optax.OptState:
@@ -116,10 +117,9 @@ def park(probe: Probe, trial: optax.Params, params: optax.Params) -> optax.OptSt
         new = node._replace(
             momentum=_with_first_buffers(node, jax.tree.leaves(own_trial)),
             curvature=-node.curvature,
-            penalty=jax.tree.map(
-                lambda x, y=answer.penalty: cast(y, x.dtype), node.penalty
-            ),
         )
+        if node.penalty is not None:
+            new = new._replace(penalty=cast(answer.penalty, node.penalty.dtype))
         parked.append(_where(has_moved, new, node))
     return replace_nodes(probe.state, AutoAggHBState, parked)
 

@@ -26,7 +26,7 @@ SolverState: TypeAlias = ProximalAggHBState | AutoAggHBState
 
 _PROBE_STEPS = 50  # These outlast a rate of zero at the start, or an accumulation.
 _PROBE_VALUE = 1.1  # Each parameter gets this, whose multiples are not round.
-_MOST_SPACINGS = 16
+_MOST_SPACINGS = 16  # An update of more spacings of the floats is no rounding.
 
 
 def find_nodes(tree: object, node_type: type[Node]) -> list[Node]:
@@ -73,8 +73,10 @@ class Part:
 
     @classmethod
     def of(cls, state: SolverState, params: optax.Params) -> "Part":
-        is_auto = isinstance(state, AutoAggHBState)
-        like = state.last_params if is_auto else state.subgradient  # type: ignore[union-attr]
+        if isinstance(state, AutoAggHBState):
+            like = state.last_params
+        else:
+            like = state.subgradient
         own, all_shapes = _shapes(like), _shapes(params)
         if own.items() <= all_shapes.items():
             return cls(like, list(own), is_flat=False)
