@@ -2,56 +2,41 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import keystr
+from jax.tree_util import KeyPath, keystr
 
-from agghb_optax._trajectory.devices import unshard_first_axis, wait_on_cpus
-from agghb_optax._trajectory.plan import SHARED, Inputs, PerRunMask, Plan
-from agghb_optax._types import Array
+from agghb_optax._trajectory import layout
+from agghb_optax._trajectory.step import Inputs
+from agghb_optax._types import Array, Scalar
 
 # The CPU backend takes a NumPy array without a copy if it starts at a multiple of this.
 _ALIGNMENT = 64
 
 
-def split_batches(
-    batches: chex.ArrayTree | Iterator[chex.ArrayTree],
-) -> tuple[chex.ArrayTree, Iterator[chex.ArrayTree] | None]:
-    """Returns the batches as arrays and as an iterator. At least one is None."""
-    if isinstance(batches, Iterator):
-        return None, batches
-    if callable(batches) and jax.tree.all(jax.tree.map(callable, batches)):
-        raise TypeError(f"batches must not be a function, got {batches!r}: call it")
-    return batches, None
-
-
-def check_rows(
-    rows: chex.ArrayTree, num_steps: int, mask: PerRunMask = SHARED
-) -> chex.ArrayTree:
+def check_rows(rows: chex.ArrayTree, num_steps: int) -> chex.ArrayTree:
     """Returns the batches that were given as arrays, if they last for the whole run."""
-    if rows is None:
-        return None
+    if callable(rows) and jax.tree.all(jax.tree.map(callable, rows)):
+        raise TypeError(f"batches must not be a function, got {rows!r}: call it")
     num_rows = max(1, num_steps)  # A run of no steps still makes a record.
-    if _is_list_of_batches(rows, num_rows):
+    if _is_list_of_batches(layout.unmark(rows), num_rows):
         raise TypeError(
             "batches must not be a list of batches: pass iter(batches). If each entry "
             "does have a row for each step, pass a tuple"
         )
-    leaves = jax.tree.leaves_with_path(rows)
-    masks = jax.tree.leaves(jax.tree.broadcast(mask, rows))
-    for (path, array), is_per_run in zip(leaves, masks, strict=True):
+    for path, array in jax.tree.leaves_with_path(rows):
         name = f"batches{keystr(path)}"
         if not isinstance(array, jax.Array | np.ndarray):
             raise TypeError(
                 f"batches must be an iterator or a pytree of arrays, but {name} is a "
                 f"{type(array).__name__}. {_advice_for_rows(name, array)}"
             )
-        shape = array.shape[1:] if is_per_run else array.shape
+        shape = array.shape[_row_axis(path) :]
         if not shape or shape[0] < num_rows:
             raise ValueError(
                 f"batches must have a row for each of the {num_rows} steps, but for a "
@@ -59,7 +44,7 @@ def check_rows(
                 "rows. For a list of batches, pass iter(batches). For data that every "
                 "step reads whole, use args"
             )
-    return jax.tree.map(unshard_first_axis, rows)
+    return jax.tree.map(layout.unshard_first_axis, rows)
 
 
 def _advice_for_rows(name: str, leaf: object) -> str:
@@ -77,53 +62,39 @@ def _is_list_of_batches(rows: chex.ArrayTree, num_steps: int) -> bool:
     return jax.tree.map(np.shape, rows[0]) == jax.tree.map(np.shape, rows[1])
 
 
-def at_row(plan: Plan, inputs: Inputs, row: jax.Array) -> Inputs:
-    """Returns the inputs with only the batch in this row, or in the last before it."""
+def at_step(inputs: Inputs, steps_taken: jax.Array) -> Inputs:
+    """Returns the inputs after so many steps. Past the last row, they get that one."""
+    row = steps_taken - inputs.steps_taken
 
-    def index(rows: jax.Array, axis: int) -> jax.Array:
+    def index(path: KeyPath, x: jax.Array) -> jax.Array:
         return jax.lax.dynamic_index_in_dim(
-            rows, row, axis, keepdims=False, allow_negative_indices=False
+            x, row, _row_axis(path), keepdims=False, allow_negative_indices=False
         )
 
-    return inputs._replace(batches=_map_rows(plan, index, inputs.batches))
+    batch = jax.tree.map_with_path(index, inputs.batches)
+    return inputs._replace(batches=batch, steps_taken=steps_taken)
 
 
-def take_rows(
-    plan: Plan, inputs: Inputs, first: jax.Array | int, count: int, skip: int = 0
-) -> Inputs:
-    """Keeps some rows from ``first + skip`` on, so no program knows their total."""
+def take_rows(inputs: Inputs, first: Scalar, count: int) -> Inputs:
+    """Keeps some of the call's rows, so that no program depends on their total."""
     if inputs.batches is None:
         return inputs
-    arrays, structure = jax.tree.flatten(inputs.batches)
-    axes = jax.tree.leaves(_map_rows(plan, lambda _, axis: axis, inputs.batches))
-    rows = [wait_on_cpus(x) for x in _slice(arrays, first, count, skip, tuple(axes))]
-    return inputs._replace(batches=jax.tree.unflatten(structure, rows))
+    rows = layout.wait_on_cpus(_slice(inputs.batches, first, count))
+    return inputs._replace(batches=rows, steps_taken=first)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "skip", "axes"))
-def _slice(
-    arrays: list[jax.Array],
-    first: jax.Array,
-    count: int,
-    skip: int,
-    axes: tuple[int, ...],
-) -> list[jax.Array]:
-    return [
-        jax.lax.dynamic_slice_in_dim(
-            x, first + skip, count, axis, allow_negative_indices=False
+@functools.partial(jax.jit, static_argnames="count")
+def _slice(rows: chex.ArrayTree, first: jax.Array, count: int) -> chex.ArrayTree:
+    def take(path: KeyPath, x: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_slice_in_dim(
+            x, first, count, _row_axis(path), allow_negative_indices=False
         )
-        for x, axis in zip(arrays, axes, strict=True)
-    ]
+
+    return jax.tree.map_with_path(take, rows)
 
 
-def _map_rows(
-    plan: Plan, function: Callable[[jax.Array, int], Any], rows: chex.ArrayTree
-) -> chex.ArrayTree:
-    """Calls ``function(array, axis)`` on each array, with its axis over the steps."""
-    if rows is None:
-        return None
-    mask = jax.tree.broadcast(plan.batches_mask, rows)
-    return jax.tree.map(lambda x, is_per_run: function(x, int(is_per_run)), rows, mask)
+def _row_axis(path: KeyPath) -> int:
+    return 1 if layout.is_per_run(path) else 0
 
 
 class Stream:
@@ -248,6 +219,4 @@ def _stack(arrays: Sequence[Array]) -> Array:
     return rows
 
 
-@jax.jit
-def _stack_on_device(arrays: Sequence[Array]) -> jax.Array:
-    return jnp.stack(arrays)
+_stack_on_device = jax.jit(jnp.stack)

@@ -16,7 +16,7 @@ import math
 import signal
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,19 +24,14 @@ import numpy as np
 
 from agghb_optax._checks import is_traced, warn
 from agghb_optax._compile import compiled
-from agghb_optax._trajectory import batches, devices, loop
-from agghb_optax._trajectory.loop import Carry, Piece
-from agghb_optax._trajectory.plan import (
-    CallbackFn,
-    Inputs,
-    Plan,
-    ProgressFn,
-    TrainState,
-    Tree,
-)
+from agghb_optax._trajectory import batches, layout, loop
+from agghb_optax._trajectory.layout import Tree
+from agghb_optax._trajectory.loop import Carry, Log, Piece
 from agghb_optax._trajectory.result import Snapshot, Trajectory
-from agghb_optax._trajectory.step import Record
+from agghb_optax._trajectory.step import Inputs, Plan, ProgressFn, Record, TrainState
 from agghb_optax._trajectory.tracing import StepFunctions
+
+CallbackFn: TypeAlias = Callable[[Snapshot], object]
 
 _SINGLE_STEP = Piece(1, makes_record=False)
 _RECORD = Piece(0, makes_record=True)
@@ -58,13 +53,6 @@ def _long_piece(record_every: int, max_steps: int, has_callback: bool) -> Piece:
     return Piece(record_every, makes_record=True, repeats=repeats)
 
 
-class _Log(NamedTuple):
-    """Room for all of a group's records, and the number that are in it."""
-
-    records: Record
-    length: jax.Array
-
-
 @dataclasses.dataclass
 class _Group:
     """A single run, or a group of a sweep's runs, on its way."""
@@ -72,7 +60,7 @@ class _Group:
     given: TrainState
     inputs: Inputs
     carry: Carry
-    log: _Log
+    log: Log
     is_running: bool = True
 
 
@@ -83,7 +71,7 @@ class Driver:
         self,
         plan: Plan,
         functions: StepFunctions,
-        home: devices.Home,
+        home: layout.Home,
         given: TrainState,
         inputs: Inputs,
         stream: batches.Stream | None,
@@ -94,15 +82,11 @@ class Driver:
         self._stream = stream
         self._start_step = int(inputs.start_step)
         self._programs: dict[Hashable, Callable[..., Any]] = {}
-        self._zero, self._one = jax.device_put([np.int32(0), np.int32(1)])
 
         self._step = self._recorded_step = self._queued_steps = 0
         self._last_step = plan.num_steps  # An iterator may end sooner.
-        self._is_stopped_by_callback = False
         self._result: Trajectory | None = None
-        self._groups = [
-            self._start(*x) for x in devices.place(plan, home, given, inputs)
-        ]
+        self._groups = [self._start(*x) for x in self._place(given, inputs)]
         self._max_steps = self._longest_piece(self._groups[0])
 
     def run(
@@ -159,32 +143,38 @@ class Driver:
         name: str,
         function: Callable[..., Tree],
         *args: object,
+        donates: bool = True,
         key: Hashable = None,
     ) -> Tree:
-        """Calls a function of loop.py, compiled. A piece overwrites its carry."""
+        """Calls a function of loop.py, compiled. It may donate the first argument."""
         if (name, key) not in self._programs:
-            donates = name == "agghb_loop"
             program = compiled(name, function, args, donates_first=donates)
             self._programs[name, key] = program
-        return self._programs[name, key](*args)
+        return layout.wait_on_cpus(self._programs[name, key](*args))
+
+    def _place(self, given: TrainState, inputs: Inputs) -> Iterator[tuple[Any, Any]]:
+        """Yields each group's arrays, on their devices. A single run is one group."""
+        both = self._home.share(given), self._home.share(inputs)
+        if self._plan.groups is None:
+            yield both
+            return
+        for numbers in self._plan.groups.numbers:
+            given, inputs = layout.select_runs(numbers, both)
+            yield self._home.spread(given), self._home.spread(inputs)
 
     def _start(self, given: TrainState, inputs: Inputs) -> _Group:
-        plan = self._plan
-        is_sharded = plan.mesh is None and self._home.num_devices > 1
-        start = functools.partial(_start_sharded if is_sharded else loop.start, plan)
-        first_inputs = batches.take_rows(plan, inputs, self._zero, count=1)
-        carry, record = self._call(
-            "agghb_start", start, self._functions, given, first_inputs
-        )
-        devices.wait_on_cpus(carry.step)
-        if carry.stop is not None and _read(_any_is_false, carry.stop.can_converge):
+        start = _start_sharded if self._home.is_left_to_the_compiler else loop.start
+        first_inputs = batches.take_rows(inputs, inputs.steps_taken, count=1)
+        args = (self._functions, given, first_inputs)
+        carry, record = self._call("agghb_start", start, *args, donates=False)
+        if carry.stop is not None and _read(_all, carry.stop.can_converge) is False:
             raise ValueError(
                 "tolerance cannot tell when this optimizer has converged. It may move "
                 "the parameters with no gradient, as a weight decay does: add that "
                 "penalty to the loss. Or a wrapper such as optax.MultiSteps hides a "
                 "prox. To stop by a rule of your own, use a callback"
             )
-        log = _new_log(record, plan.num_records, plan.record_axis)
+        log = loop.new_log(record, self._plan.num_records)
         return _Group(given, inputs, carry, log)
 
     def _longest_piece(self, group: _Group) -> int:
@@ -200,52 +190,42 @@ class Driver:
 
     def _take(self, piece: Piece) -> None:
         """Hands the device this piece, for each group that is still running."""
-        advance = functools.partial(loop.advance, self._plan, piece)
+        advance = functools.partial(loop.advance, piece)
         groups = [group for group in self._groups if group.is_running]
         with _holding_ctrl_c():  # The old carries go before the new ones are stored.
-            all_inputs, first_row = self._next_batches(piece, groups)
+            all_inputs = self._with_next_batches(groups, piece.num_steps)
             if self._queued_steps >= _MAX_QUEUED * self._max_steps:
                 self._wait_for_device()
             for group, inputs in zip(groups, all_inputs, strict=True):
                 # An iterator may shard one batch unlike another.
                 key = (piece, *(x.sharding for x in jax.tree.leaves(inputs.batches)))
-                args = (group.carry, self._functions, inputs, first_row)
+                args = (group.carry, self._functions, inputs)
                 group.carry, records = self._call("agghb_loop", advance, *args, key=key)
-                devices.wait_on_cpus(group.carry.step)
                 if piece.makes_record:
-                    group.log = _append(group.log, records, self._plan.record_axis)
+                    group.log = loop.append(group.log, records)
             self._queued_steps += piece.num_steps
             self._step += piece.num_steps
             if piece.makes_record:
                 self._recorded_step = self._step
 
-    def _next_batches(
-        self, piece: Piece, groups: list[_Group]
-    ) -> tuple[list[Inputs], jax.Array]:
-        """Returns each group's inputs with this piece's batches, and the first's row.
+    def _with_next_batches(self, groups: list[_Group], count: int) -> list[Inputs]:
+        """Returns each group's inputs, with the batches that the next steps load.
 
-        The carry holds the current step's batch, and each step loads the next. So three
-        steps from step 7 get the batches 8, 9 and 10. If the run ends at step 10, they
-        get 7, 8 and 9, and start in row 1. The last step then loads batch 9 again.
+        The carry holds the current batch. So three steps from step 7 get the batches 8,
+        9 and 10. If the run ends at step 10, they get 7, 8 and 9, and load 9 twice.
         """
-        count = piece.num_steps
-        if count == 0 or groups[0].inputs.batches is None:
-            return [x.inputs._replace(batches=None) for x in groups], self._zero
-        is_last = self._step + count == self._last_step
-        skip = 0 if is_last else 1
-        if self._stream is not None:
-            rows = self._stream.rows(self._step + skip, count)
-            rows = self._home.share(rows, "a batch")
-            all_inputs = [group.inputs._replace(batches=rows) for group in groups]
-        else:  # The carry has the step on the device already, which saves a transfer.
-            all_inputs = [
-                batches.take_rows(self._plan, x.inputs, x.carry.step, count, skip)
-                for x in groups
-            ]
-        return all_inputs, self._one if is_last else self._zero
+        all_inputs = [group.inputs for group in groups]
+        if count == 0 or all_inputs[0].batches is None:
+            return [x._replace(batches=None) for x in all_inputs]
+        first = min(self._step + 1, self._last_step - count)
+        steps_taken = jax.device_put(np.int32(first))
+        if self._stream is None:
+            return [batches.take_rows(x, steps_taken, count) for x in all_inputs]
+        rows = self._home.share(self._stream.rows(first, count), "a batch")
+        return [x._replace(batches=rows, steps_taken=steps_taken) for x in all_inputs]
 
     def _wait_for_device(self) -> None:
-        jax.block_until_ready([group.carry.step for group in self._groups])
+        jax.block_until_ready([group.carry.steps_taken for group in self._groups])
         self._queued_steps = 0
 
     # Between the pieces
@@ -258,7 +238,7 @@ class Driver:
         if callback is None:
             return
         (group,) = self._groups
-        train_state, record = _snapshot(group.carry.train_state, group.log)
+        train_state, record = _snapshot(group.carry.point.train_state, group.log)
         step = self._start_step + self._step
         snapshot = Snapshot(step, train_state.params, train_state.state, *record)
         answer = jax.device_get(callback(snapshot))
@@ -266,7 +246,6 @@ class Driver:
             warn(f"callback returned {answer!r}, which ends the run like True")
         if answer:
             group.is_running = False
-            self._is_stopped_by_callback = True
 
     def _report(self, progress: ProgressFn | None, reported: int) -> int:
         """Calls ``progress`` if it is due, and returns the count that it last got."""
@@ -287,33 +266,31 @@ class Driver:
         """Returns the result of a run of so many steps. It overwrites the log."""
         if self._recorded_step < self._step:
             self._take(_RECORD)
-        plan = dataclasses.replace(self._plan, num_steps=num_steps)
-        inputs = self._groups[0].inputs
-        finish = functools.partial(
-            loop.finish, plan, has_minibatches=inputs.has_minibatches
-        )
+        plan = self._plan._replace(num_steps=num_steps)
         with _holding_ctrl_c():
-            parts = [(group.log.records, self._end(group)) for group in self._groups]
-            log, end = jax.tree.map(self._join, *parts)
-            if plan.num_records < self._plan.num_records:
-                log = _trim(log, plan.num_records, plan.record_axis)
-            if self._is_stopped_by_callback:
-                end = end._replace(stop_step=jax.device_put(np.int32(self._step)))
-            args = (log, end, inputs.start_step)
-            program = compiled("agghb_finish", finish, args, donates_first=True)
-            self._result = loop.trajectory(end, *program(*args))
+            results = [self._finish_group(plan, group) for group in self._groups]
+            self._result = (
+                results[0] if plan.groups is None else _join(plan.groups, results)
+            )
         return self._result
 
-    def _end(self, group: _Group) -> loop.End:
-        args = (group.carry, self._functions, group.given, group.inputs)
-        if self._functions.retreat is None:
-            return loop.end(*args)  # It computes nothing.
-        return self._call("agghb_end", loop.end, *args)
-
-    def _join(self, *parts: jax.Array) -> jax.Array:
-        """Joins the groups' parts of one array along the run axis."""
-        joined = parts[0] if len(parts) == 1 else _concatenate(parts)
-        return devices.wait_on_cpus(self._plan.drop_repeats(joined))
+    def _finish_group(self, plan: Plan, group: _Group) -> Trajectory:
+        carry, log, last = group.carry, group.log, None
+        if self._functions.retreat is not None:
+            args = (carry, self._functions, group.given, group.inputs)
+            carry, last = self._call("agghb_retreat", loop.retreat, *args)
+        finish = functools.partial(loop.finish, plan)
+        keeps_its_size = plan.num_records == self._plan.num_records
+        finished = self._call(
+            "agghb_finish",
+            finish,
+            log,
+            carry,
+            last,
+            group.inputs,
+            donates=keeps_its_size,
+        )
+        return loop.trajectory(carry, *finished)
 
     def _hand_over_steps(self, error: BaseException) -> None:
         """Gives the error the result of a shorter run, which ends where this one is."""
@@ -328,8 +305,19 @@ class Driver:
         )
 
 
+def _join(groups: layout.Groups, results: list[Trajectory]) -> Trajectory:
+    """Joins the results of a sweep's groups along the run axis."""
+
+    def join(*parts: jax.Array) -> jax.Array:
+        joined = parts[0] if len(parts) == 1 else _concatenate(parts)
+        return layout.wait_on_cpus(groups.drop_repeats(joined))
+
+    joined = jax.tree.map(join, *(x._asdict() | {"steps": None} for x in results))
+    return Trajectory(**joined)._replace(steps=results[0].steps)
+
+
 def _start_sharded(
-    plan: Plan, functions: StepFunctions, given: TrainState, inputs: Inputs
+    functions: StepFunctions, given: TrainState, inputs: Inputs
 ) -> tuple[Carry, Record]:
     """Like `loop.start`, but the carry is sharded as the compiler wants it for a step.
 
@@ -339,10 +327,10 @@ def _start_sharded(
     """
 
     def step(carry: Carry) -> Carry:
-        return loop.advance(plan, _SINGLE_STEP, carry, functions, inputs, carry.step)[0]
+        return loop.advance(_SINGLE_STEP, carry, functions, inputs)[0]
 
-    carry, record = loop.start(plan, functions, given, inputs)
-    return jax.lax.while_loop(lambda carry: carry.step < 0, step, carry), record
+    carry, record = loop.start(functions, given, inputs)
+    return jax.lax.while_loop(lambda carry: carry.steps_taken < 0, step, carry), record
 
 
 @contextlib.contextmanager
@@ -373,7 +361,7 @@ def _holding_ctrl_c() -> Iterator[None]:
 # Small programs. Without jit, each would be several, or transfer a number.
 
 _any = jax.jit(jnp.any)
-_any_is_false = jax.jit(lambda flags: ~flags.all())
+_all = jax.jit(jnp.all)
 _concatenate = jax.jit(jnp.concatenate)
 
 
@@ -385,34 +373,8 @@ def _read(reduce: Callable[[jax.Array], jax.Array], flags: jax.Array) -> bool | 
     return None if is_traced(flags) else bool(jax.device_get(reduce(flags)))
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "axis"))
-def _new_log(first: Record, capacity: int, axis: int) -> _Log:
-    def room(x: jax.Array) -> jax.Array:
-        # Unlike zeros, copies of the first record have its mesh and its sharding.
-        return jnp.moveaxis(jnp.broadcast_to(x[0], (capacity, *x.shape[1:])), 0, axis)
-
-    return _Log(jax.tree.map(room, first), length=jnp.int32(1))
-
-
-@functools.partial(jax.jit, static_argnames="axis", donate_argnames="log")
-def _append(log: _Log, records: Record, axis: int) -> _Log:
-    def write(logged: jax.Array, new: jax.Array) -> jax.Array:
-        new = jnp.moveaxis(new, 0, axis)
-        return jax.lax.dynamic_update_slice_in_dim(
-            logged, new, log.length, axis, allow_negative_indices=False
-        )
-
-    written = jax.tree.map(write, log.records, records)
-    return _Log(written, log.length + len(records.loss))
-
-
-@functools.partial(jax.jit, static_argnames=("count", "axis"))
-def _trim(records: Record, count: int, axis: int) -> Record:
-    return jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, count, axis=axis), records)
-
-
 @jax.jit
-def _snapshot(train_state: TrainState, log: _Log) -> tuple[TrainState, Record]:
+def _snapshot(train_state: TrainState, log: Log) -> tuple[TrainState, Record]:
     """Returns a copy that no piece overwrites, and the latest record."""
     record = jax.tree.map(lambda x: x[log.length - 1], log.records)
     return jax.tree.map(jnp.copy, train_state), record

@@ -1,9 +1,11 @@
 """The loop of a run, as pure functions::
 
     carry, first_record = start(...)
+    log = new_log(first_record, ...)
     for piece in pieces:
         carry, records = advance(piece, carry, ...)
-    result = finish(all records, end(carry, ...), ...)
+        log = append(log, records)
+    result = finish(log, carry, ...)
 
 In a plain call, driver.py is that ``for``. Under ``jit``, ``vmap`` or ``grad`` there is
 no Python to return to, so `scan_whole_call` takes its place.
@@ -16,7 +18,7 @@ In a sweep, each array has a first axis over the runs of a group, unless they sh
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import chex
 import jax
@@ -24,12 +26,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from agghb_optax._dtypes import cast, working_dtype
-from agghb_optax._trajectory import batches, devices
-from agghb_optax._trajectory.plan import Inputs, Plan, ProgressFn, TrainState, Tree
+from agghb_optax._trajectory import batches, layout
+from agghb_optax._trajectory.layout import Tree
 from agghb_optax._trajectory.result import Trajectory, has_diverged, shows_divergence
-from agghb_optax._trajectory.step import Evaluation, Record
+from agghb_optax._trajectory.step import (
+    Inputs,
+    Plan,
+    Point,
+    ProgressFn,
+    Record,
+    TrainState,
+)
 from agghb_optax._trajectory.tracing import StepFunctions
-from agghb_optax._types import Scalar
 
 _MAX_REPORTS = 100  # The most calls of ``progress``.
 _MANY_STEPS = 10  # One more forward pass adds about 3% to this many steps.
@@ -54,122 +62,108 @@ class Stop(NamedTuple):
 
     Attributes:
         can_converge: Whether ``grad_norm`` covers all that the optimizer minimises.
-        step, record: The latest record and its step.
+        steps_taken, record: The latest record, and the steps before it.
     """
 
     is_running: jax.Array
     can_converge: jax.Array
     first_loss: jax.Array
-    step: jax.Array
+    steps_taken: jax.Array
     record: Record
 
 
 class Carry(NamedTuple):
-    """A run after ``step`` steps, with the loss evaluated there on this ``batch``."""
+    """A run after so many steps, with the loss evaluated there on this ``batch``."""
 
-    train_state: TrainState
-    evaluation: Evaluation
+    point: Point
     batch: chex.ArrayTree
-    step: jax.Array
+    steps_taken: jax.Array
     stop: Stop | None
+
+    def own(self, inputs: Inputs) -> Inputs:
+        """Returns the inputs with which the point was evaluated."""
+        return inputs._replace(batches=self.batch, steps_taken=self.steps_taken)
 
 
 def start(
-    plan: Plan, functions: StepFunctions, given: TrainState, inputs: Inputs
+    functions: StepFunctions, given: TrainState, inputs: Inputs
 ) -> tuple[Carry, Record]:
-    """Returns the carry before the first step, and a log with its record."""
-    step = jnp.int32(0)
-    inputs = batches.at_row(plan, inputs, step)
-    train_state = functions.init(given, inputs)
-    evaluation = functions.evaluate(train_state, inputs, step)
-    record = functions.record(train_state, evaluation, inputs)
-    carry = Carry(train_state, evaluation, inputs.batches, step, stop=None)
+    """Returns the carry before the first step, and its record."""
+    zero = jnp.int32(0)
+    inputs = batches.at_step(inputs, zero)
+    point = functions.evaluate(functions.init(given, inputs), inputs)
+    record = functions.record(point, inputs)
+    carry = Carry(point, inputs.batches, zero, stop=None)
     if functions.can_converge is not None:
         is_running = _for_each_run(jnp.array(True), record)
-        can_converge = is_running & functions.can_converge(
-            train_state, evaluation, inputs
-        )
-        stop = Stop(is_running, can_converge, record.loss, step, record)
+        can_converge = is_running & functions.can_converge(point, inputs)
+        stop = Stop(is_running, can_converge, record.loss, zero, record)
         carry = carry._replace(stop=_judge(stop, record, carry, inputs))
     # Each piece overwrites the carry, so that must not hold the caller's arrays.
-    return jax.tree.map(jnp.copy, carry), jax.tree.map(lambda x: x[None], record)
+    return jax.tree.map(jnp.copy, carry), record
 
 
 def advance(
-    plan: Plan,
     piece: Piece,
     carry: Carry,
     functions: StepFunctions,
     inputs: Inputs,
-    first_row: jax.Array,
-    on_step: Callable[[jax.Array], None] | None = None,
+    on_step: Callable[[jax.Array], None] = lambda steps_taken: None,
 ) -> tuple[Carry, Record | None]:
-    """Takes a piece. Returns its records too, if it makes any, along a first axis.
-
-    Its new batches are those of ``inputs`` from ``first_row`` on. No step follows the
-    last record, so that one has the last row again. driver.py has an example.
-    """
-    first_step, first_batch = carry.step, carry.batch
-
-    def loaded_at(step: jax.Array) -> Inputs:
-        """Returns the inputs with this step's batch. The first step has no row."""
-        if piece.steps == 0:
-            return inputs._replace(batches=first_batch)
-        return batches.at_row(plan, inputs, first_row + (step - first_step - 1))
+    """Takes a piece. Returns its records too, if it makes any, along a first axis."""
 
     def take_step(carry: Carry) -> tuple[Carry, None]:
-        if on_step is not None:
-            on_step(carry.step)
-        # Only a line search reads this batch. Otherwise the compiler drops it.
-        choose = functools.partial(jnp.where, carry.step == first_step)
-        batch = jax.tree.map(choose, first_batch, loaded_at(carry.step).batches)
-        current, following = inputs._replace(batches=batch), loaded_at(carry.step + 1)
-
-        def compute() -> tuple[TrainState, Evaluation]:
-            new = functions.update(
-                carry.train_state, carry.evaluation, current, carry.step
-            )
-            if plan.is_sweep:
-                new = _where_running(carry.stop, new, carry.train_state)
-            return new, functions.evaluate(new, following, carry.step + 1)
-
-        old = (carry.train_state, carry.evaluation)
-        new = _if_any_is_running(carry.stop, compute, old)
-        return Carry(*new, None, carry.step + 1, carry.stop), None
+        on_step(carry.steps_taken)
+        steps_taken = carry.steps_taken + 1
+        following = batches.at_step(inputs, steps_taken)
+        update = functools.partial(functions.update, carry.point, carry.own(inputs))
+        point = _move(carry, update, functions, following)
+        return Carry(point, following.batches, steps_taken, carry.stop), None
 
     def take_interval(carry: Carry) -> tuple[Carry, Record | None]:
         if piece.steps > 0:
-            carry, _ = _repeat(take_step, piece.steps, carry)
-        current = loaded_at(carry.step)
+            carry, _ = repeat(take_step, piece.steps, carry)
         if piece.steps >= _MANY_STEPS and functions.may_repeat_loss:
             # With one more forward pass here, the steps need no value and no aux.
             # Nothing reads those of the scan, so the compiler drops them.
-            again = functions.evaluate(carry.train_state, current, carry.step)
-            evaluation = carry.evaluation._replace(value=again.value, aux=again.aux)
-            carry = carry._replace(evaluation=evaluation)
-        return (
-            _record(carry, functions, current) if piece.makes_record else (carry, None)
-        )
+            again = functions.evaluate(carry.point.train_state, carry.own(inputs))
+            point = carry.point._replace(value=again.value, aux=again.aux)
+            carry = carry._replace(point=point)
+        if not piece.makes_record:
+            return carry, None
+        return _record(carry, functions, inputs)
 
-    carry, records = _repeat(take_interval, piece.repeats, carry._replace(batch=None))
-    return carry._replace(batch=loaded_at(carry.step).batches), records
+    def repeat(body: Callable[..., Any], count: int, carry: Carry) -> tuple[Carry, Any]:
+        if count == 1:
+            carry, record = body(carry)
+            return carry, jax.tree.map(lambda x: x[None], record)
+        carry, records = jax.lax.scan(lambda carry, _: body(carry), carry, length=count)
+        # Likewise, the scan now copies no batch, unless a line search reads it.
+        batch = batches.at_step(inputs, carry.steps_taken).batches
+        return carry._replace(batch=batch), records
+
+    return repeat(take_interval, piece.repeats, carry)
 
 
-def _repeat(
-    body: Callable[[Carry], tuple[Carry, Record | None]], count: int, carry: Carry
-) -> tuple[Carry, Record | None]:
-    if count > 1:
-        return jax.lax.scan(lambda carry, _: body(carry), carry, length=count)
-    carry, record = body(carry)
-    return carry, jax.tree.map(lambda x: x[None], record)
+def _move(
+    carry: Carry,
+    next_state: Callable[[], TrainState],
+    functions: StepFunctions,
+    inputs: Inputs,
+) -> Point:
+    """Returns the point at the next train state. A run that has stopped stays."""
+
+    def compute() -> Point:
+        new = _where_running(carry.stop, next_state(), carry.point.train_state)
+        return functions.evaluate(new, inputs)
+
+    return _if_any_is_running(carry.stop, compute, carry.point)
 
 
 def _record(
     carry: Carry, functions: StepFunctions, inputs: Inputs
 ) -> tuple[Carry, Record]:
-    record = functools.partial(
-        functions.record, carry.train_state, carry.evaluation, inputs
-    )
+    record = functools.partial(functions.record, carry.point, carry.own(inputs))
     old = carry.stop
     if old is None:
         return carry, record()
@@ -181,6 +175,20 @@ def _record(
     return carry._replace(stop=stop), stop.record
 
 
+def retreat(
+    carry: Carry, functions: StepFunctions, given: TrainState, inputs: Inputs
+) -> tuple[Carry, Record]:
+    """Leaves a bad last trial of `auto_agghb`, as _transform/trials.py explains.
+
+    The record takes the place of the last. A point that met the tolerance is never bad.
+    """
+    assert functions.retreat is not None
+    inputs = carry.own(inputs)
+    better = functools.partial(functions.retreat, carry.point, inputs, given)
+    carry = carry._replace(point=_move(carry, better, functions, inputs))
+    return _record(carry, functions, inputs)
+
+
 # Stopping at a tolerance. A run without one has no conditional, as a GPU would wait.
 
 
@@ -189,12 +197,11 @@ def _judge(stop: Stop, record: Record, carry: Carry, inputs: Inputs) -> Stop:
     assert inputs.tolerance is not None  # Only a run with one has a Stop.
     tolerance = cast(inputs.tolerance, working_dtype(record.grad_norm))
     is_small = jnp.isfinite(record.loss) & (record.grad_norm <= tolerance)
-    diverges = shows_divergence(
-        stop.first_loss, record.loss, record.grad_norm, carry.train_state.opt_state
-    )
+    state = carry.point.train_state.opt_state
+    diverges = shows_divergence(stop.first_loss, record.loss, record.grad_norm, state)
     return stop._replace(
         is_running=~((is_small & stop.can_converge) | diverges),
-        step=_for_each_run(carry.step, record),
+        steps_taken=_for_each_run(carry.steps_taken, record),
         record=record,
     )
 
@@ -213,89 +220,85 @@ def _if_any_is_running(
 
 
 def _where_running(stop: Stop | None, new: Tree, old: Tree) -> Tree:
-    """Keeps the old arrays of each run that has stopped."""
-    if stop is None:
+    """Keeps the old arrays of each run that has stopped while its group goes on."""
+    if stop is None or stop.is_running.ndim == 0:
         return new
-
-    def choose(new: jax.Array, old: jax.Array) -> jax.Array:
-        other_axes = range(stop.is_running.ndim, new.ndim)
-        return jnp.where(jnp.expand_dims(stop.is_running, other_axes), new, old)
-
-    return jax.tree.map(choose, new, old)
+    return jax.tree.map(functools.partial(_where_rows, stop.is_running), new, old)
 
 
-# The end
+def _where_rows(is_chosen: jax.Array, rows: jax.Array, others: jax.Array) -> jax.Array:
+    return jnp.where(jnp.expand_dims(is_chosen, range(1, rows.ndim)), rows, others)
 
 
-class End(NamedTuple):
-    """Where a run has ended.
-
-    Attributes:
-        stop_step: The step at which it may have stopped early, or None.
-        last_record: One that takes the place of the log's last, or None.
-    """
-
-    train_state: TrainState
-    stop_step: jax.Array | None
-    last_record: Record | None
+# The records, and the result
 
 
-def end(
-    carry: Carry, functions: StepFunctions, given: TrainState, inputs: Inputs
-) -> End:
-    """Returns the carry's train state, unless that is a bad trial of `auto_agghb`.
+class Log(NamedTuple):
+    """Room for all records, along the last axis of the loss, and how many are there."""
 
-    _transform/trials.py explains that. A point that met the tolerance is never bad.
-    """
-    train_state, evaluation, _, step, stop = carry
-    stop_step = None if stop is None else stop.step
-    if functions.retreat is None:
-        return End(train_state, stop_step, last_record=None)
-    better = functions.retreat(given, train_state, evaluation, inputs, step)
-    record = functions.record(better, functions.evaluate(better, inputs, step), inputs)
-    if stop is not None:
-        better, record = _where_running(
-            stop, (better, record), (train_state, stop.record)
+    records: Record
+    length: jax.Array
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def new_log(first: Record, capacity: int) -> Log:
+    def room(x: jax.Array) -> jax.Array:
+        # Unlike zeros, copies of the first record have its mesh and its sharding.
+        copies = jnp.broadcast_to(x, (capacity, *x.shape))
+        return jnp.moveaxis(copies, 0, first.loss.ndim)
+
+    return Log(jax.tree.map(room, first), length=jnp.int32(1))
+
+
+@functools.partial(jax.jit, donate_argnames="log")
+def append(log: Log, records: Record) -> Log:
+    axis = log.records.loss.ndim - 1
+
+    def write(logged: jax.Array, new: jax.Array) -> jax.Array:
+        new = jnp.moveaxis(new, 0, axis)
+        return jax.lax.dynamic_update_slice_in_dim(
+            logged, new, log.length, axis, allow_negative_indices=False
         )
-    return End(better, stop_step, record)
+
+    written = jax.tree.map(write, log.records, records)
+    return Log(written, log.length + len(records.loss))
 
 
 def finish(
-    plan: Plan, log: Record, end: End, start_step: Scalar, has_minibatches: bool
-) -> tuple[Record, jax.Array, jax.Array]:
-    """Returns the whole log, its steps, and whether each run has diverged."""
-    regular_steps = (
-        jnp.arange(plan.num_records - 1, dtype=jnp.int32) * plan.record_every
-    )
-    steps = jnp.append(regular_steps, np.int32(plan.num_steps))
+    plan: Plan, log: Log, carry: Carry, last: Record | None, inputs: Inputs
+) -> tuple[Log, jax.Array, jax.Array]:
+    """Returns the whole log, its steps, and whether each run has diverged.
 
-    def finish_one(log: Record, end: End) -> tuple[Record, jax.Array]:
-        if end.stop_step is not None or end.last_record is not None:
-            is_past = steps >= (steps[-1] if end.stop_step is None else end.stop_step)
-            last = end.last_record or jax.tree.map(lambda x: x[is_past.argmax()], log)
-            log = jax.tree.map(functools.partial(_fill, is_past), log, last)
-        return log, has_diverged(
-            log.loss, log.grad_norm, *end.train_state, has_minibatches
-        )
+    The latest record fills the rest of the log, unless ``last`` takes its place.
+    """
+    rows = jnp.arange(plan.num_records, dtype=jnp.int32)
 
-    log, diverged = (jax.vmap(finish_one) if plan.is_sweep else finish_one)(log, end)
-    if end.stop_step is not None and not plan.is_sweep:  # Those runs share their steps.
-        steps = jnp.minimum(steps, end.stop_step)
-    return log, steps + start_step, diverged
+    def fill(logged: jax.Array, last: jax.Array) -> jax.Array:
+        return _where_rows(rows < log.length - 1, logged[: len(rows)], last[None])
 
+    def finish_one(
+        records: Record, last: Record | None, end: TrainState
+    ) -> tuple[Record, jax.Array]:
+        last = last or jax.tree.map(lambda x: x[log.length - 1], records)
+        loss, grad_norm, _ = filled = jax.tree.map(fill, records, last)
+        return filled, has_diverged(loss, grad_norm, *end, inputs.has_minibatches)
 
-def _fill(is_replaced: jax.Array, values: jax.Array, last: jax.Array) -> jax.Array:
-    is_replaced = jnp.expand_dims(is_replaced, range(1, values.ndim))
-    return jnp.where(is_replaced, last[None], values)
+    steps = jnp.append(rows[:-1] * plan.record_every, np.int32(plan.num_steps))
+    if plan.groups is None:
+        stop = carry if carry.stop is None else carry.stop
+        steps = jnp.minimum(steps, stop.steps_taken)
+    else:  # These runs share their steps.
+        finish_one = jax.vmap(finish_one)
+    records, diverged = finish_one(log.records, last, carry.point.train_state)
+    return Log(records, log.length), steps + inputs.start_step, diverged
 
 
 def trajectory(
-    end: End, log: Record, steps: jax.Array, diverged: jax.Array
+    carry: Carry, log: Log, steps: jax.Array, diverged: jax.Array
 ) -> Trajectory:
-    params, state = end.train_state.params, end.train_state.state
-    return Trajectory(
-        params, state, steps, log.loss, log.grad_norm, diverged, log.extra
-    )
+    end = carry.point.train_state
+    loss, grad_norm, extra = log.records
+    return Trajectory(end.params, end.state, steps, loss, grad_norm, diverged, extra)
 
 
 def is_report_due(total: int, done_before: _Count, done: _Count) -> bool | jax.Array:
@@ -318,41 +321,32 @@ def scan_whole_call(
     progress: ProgressFn | None,
 ) -> Trajectory:
     """Does a whole run or sweep in one program."""
-    if plan.groups is not None:  # Each run's arrays get an axis over the groups.
-        given, inputs = devices.select_runs(plan, plan.groups, given, inputs)
-    home = devices.Home(None) if plan.mesh is None else devices.Home.of_sweep(plan.mesh)
-    spread = functools.partial(home.spread, run_axis=1)
-    given, inputs = devices.map_arrays(plan, given, inputs, spread, home.share)
+    groups, home = plan.groups, layout.home_of_sweep(plan.groups)
+    arguments = home.share((functions, given, inputs))
+    if groups is not None:  # Each run's arrays get an axis over the groups.
+        arguments = layout.select_runs(groups.numbers, arguments)
+        arguments = home.spread(arguments, run_axis=1)
     # JAX caches the structure of a jit's arguments, which would keep the traces alive.
-    arrays, structure = jax.tree.flatten(home.share(functions))
+    arrays, structure = jax.tree.flatten(arguments)
 
-    # Profiles and error messages show the program by this name.
-    @jax.jit
-    def agghb_loop(
-        arrays: list[jax.Array], given: TrainState, inputs: Inputs
-    ) -> Trajectory:
-        def scan_group(group: jax.Array) -> tuple[Record, End]:
-            def pick(tree: object) -> object:
-                return jax.tree.map(lambda x: x[group], tree)
+    @jax.jit  # Profiles and error messages show the program by this name.
+    def agghb_loop(arrays: list[jax.Array]) -> Trajectory:
+        def scan_group(group: jax.Array) -> Trajectory:
+            arguments = jax.tree.unflatten(structure, arrays)
+            functions, given, inputs = layout.map_per_run(lambda x: x[group], arguments)
+            on_step = functools.partial(_report, plan, progress, group)
+            return _scan_run(plan, functions, given, inputs, on_step)
 
-            on_step = None
-            if progress is not None:
-                on_step = functools.partial(_report, plan, progress, group)
-            own = devices.map_arrays(plan, given, inputs, pick)
-            return _scan_run(plan, jax.tree.unflatten(structure, arrays), *own, on_step)
+        if groups is None:
+            return scan_group(jnp.int32(0))
+        results = jax.lax.map(scan_group, np.arange(len(groups.numbers), dtype="int32"))
+        joined = jax.tree.map(
+            lambda x: groups.drop_repeats(jax.lax.collapse(x, 0, 2)),
+            results._replace(steps=None),
+        )
+        return joined._replace(steps=results.steps[0])
 
-        if plan.num_groups == 1:
-            results = scan_group(jnp.int32(0))
-        else:
-            by_group = jax.lax.map(
-                scan_group, np.arange(plan.num_groups, dtype="int32")
-            )
-            results = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), by_group)
-        log, ended = plan.drop_repeats(results)
-        finished = finish(plan, log, ended, inputs.start_step, inputs.has_minibatches)
-        return trajectory(ended, *finished)
-
-    return agghb_loop(arrays, given, inputs)
+    return agghb_loop(arrays)
 
 
 def _scan_run(
@@ -360,38 +354,36 @@ def _scan_run(
     functions: StepFunctions,
     given: TrainState,
     inputs: Inputs,
-    on_step: Callable[[jax.Array], None] | None,
-) -> tuple[Record, End]:
+    on_step: Callable[[jax.Array], None],
+) -> Trajectory:
     """Takes the whole intervals between records, and then a shorter one."""
-    inputs = batches.take_rows(plan, inputs, 0, count=max(1, plan.num_steps))
-    carry, first_record = start(plan, functions, given, inputs)
-    parts: list[Record | None] = [first_record]
+    inputs = batches.take_rows(inputs, np.int32(0), count=max(1, plan.num_steps))
+    carry, first_record = start(functions, given, inputs)
+    log = new_log(first_record, plan.num_records)
     repeats, rest = divmod(plan.num_steps, plan.record_every)
     for piece in (Piece(plan.record_every, True, repeats), Piece(rest, True)):
         if piece.num_steps > 0:
-            row = carry.step + 1
-            carry, records = advance(
-                plan, piece, carry, functions, inputs, row, on_step
-            )
-            parts.append(records)
-
-    def join(*arrays: jax.Array) -> jax.Array:
-        return jnp.moveaxis(jnp.concatenate(arrays), 0, plan.record_axis)
-
-    return jax.tree.map(join, *parts), end(carry, functions, given, inputs)
+            carry, records = advance(piece, carry, functions, inputs, on_step)
+            log = append(log, records)
+    last = None
+    if functions.retreat is not None:
+        carry, last = retreat(carry, functions, given, inputs)
+    return trajectory(carry, *finish(plan, log, carry, last, inputs))
 
 
 def _report(
-    plan: Plan, progress: ProgressFn, group: jax.Array, step: jax.Array
+    plan: Plan, progress: ProgressFn | None, group: jax.Array, steps_taken: jax.Array
 ) -> None:
-    """Reports this step of this group by a callback to the host, if a report is due."""
-    total = plan.num_groups * plan.num_steps
+    """Reports the coming step of this group by a callback to the host, if it is due."""
+    if progress is None:
+        return
+    num_groups = 1 if plan.groups is None else len(plan.groups.numbers)
 
     def report(group: jax.Array, done: jax.Array) -> None:
-        progress(int(group) * plan.num_steps + int(done), total)
+        progress(int(group) * plan.num_steps + int(done), num_groups * plan.num_steps)
 
     jax.lax.cond(
-        is_report_due(plan.num_steps, step, step + 1),
-        lambda: jax.debug.callback(report, group, step + 1),
+        is_report_due(plan.num_steps, steps_taken, steps_taken + 1),
+        lambda: jax.debug.callback(report, group, steps_taken + 1),
         lambda: None,
     )

@@ -4,32 +4,34 @@ from collections.abc import Iterator
 
 import chex
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 
 from agghb_optax._checks import (
     check_args,
+    check_count,
     check_non_negative_or_traced,
     check_params,
     is_traced,
 )
 from agghb_optax._compile import is_inside_jit
 from agghb_optax._dtypes import dtype_of
-from agghb_optax._trajectory import devices, loop, tracing
-from agghb_optax._trajectory.batches import Stream, check_rows, split_batches
-from agghb_optax._trajectory.driver import Driver
-from agghb_optax._trajectory.plan import (
-    CallbackFn,
+from agghb_optax._trajectory import layout, loop, tracing
+from agghb_optax._trajectory.batches import Stream, check_rows
+from agghb_optax._trajectory.driver import CallbackFn, Driver
+from agghb_optax._trajectory.result import Trajectory
+from agghb_optax._trajectory.step import (
     Inputs,
     LossFn,
     Plan,
     ProgressFn,
     RecordFn,
     TrainState,
-    check_start_step,
-    make_plan,
 )
-from agghb_optax._trajectory.result import Trajectory
 from agghb_optax._types import Scalar
+
+_MAX_STEP = np.iinfo(np.int32).max - 1  # Steps are counted in int32.
 
 
 def run(
@@ -133,23 +135,16 @@ def run(
     """
     if not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be an Optax optimizer, got {optimizer!r}")
-
-    def make_optimizer(no_hyperparams: None) -> optax.GradientTransformation:
-        return optimizer
-
-    plan = make_plan(loss, has_aux, make_optimizer, record, num_steps, record_every)
-    rows, iterator = split_batches(batches)
-    rows = check_rows(rows, plan.num_steps)
+    plan = Plan(loss, has_aux, lambda _: optimizer, record, num_steps, record_every)
     given = TrainState.from_arguments(check_params(params), state, model_state)
-    inputs = Inputs(None, check_args(args), key, rows, start_step, tolerance)
-    return launch(plan, given, inputs, iterator, progress, callback)
+    inputs = Inputs(None, check_args(args), key, batches, start_step, tolerance)
+    return launch(plan, given, inputs, progress, callback)
 
 
 def launch(
     plan: Plan,
     given: TrainState,
     inputs: Inputs,
-    iterator: Iterator[chex.ArrayTree] | None,
     progress: ProgressFn | None,
     callback: CallbackFn | None,
 ) -> Trajectory:
@@ -158,14 +153,18 @@ def launch(
     for name, hook in hooks.items():
         if hook is not None and not callable(hook):
             raise TypeError(f"{name} must be a function or None, got {hook!r}")
+    plan = _check_plan(plan)
     inputs = inputs._replace(
-        start_step=check_start_step(inputs.start_step, plan.num_steps),
-        tolerance=_check_tolerance(inputs, iterator, given.model_state),
+        start_step=_check_start_step(inputs.start_step, plan.num_steps),
+        tolerance=_check_tolerance(inputs, given.model_state),
     )
+    iterator = stream = None
+    if isinstance(inputs.batches, Iterator):
+        iterator, inputs = inputs.batches, inputs._replace(batches=None)
+    inputs = inputs._replace(batches=check_rows(inputs.batches, plan.num_steps))
     is_transformed = is_inside_jit() or is_traced((given, inputs))
     if is_transformed:  # This comes before the iterator is touched.
         _refuse_host_arguments(iterator, callback)
-    stream = None
     if iterator is not None:
         stream = Stream(iterator, plan.num_steps)
         inputs = inputs._replace(batches=stream.rows(first=0, count=1))
@@ -180,7 +179,7 @@ def launch(
         if is_transformed or is_traced(functions):
             _refuse_host_arguments(iterator, callback)
             return loop.scan_whole_call(plan, functions, given, inputs, progress)
-        home = devices.find_home(plan, (given, inputs, functions), named_meshes)
+        home = layout.find_home(plan.groups, (given, inputs, functions), named_meshes)
         driver = Driver(plan, functions, home, given, inputs, stream)
         return driver.run(progress, callback)
 
@@ -200,14 +199,37 @@ def _refuse_host_arguments(iterator: object, callback: object) -> None:
         )
 
 
-def _check_tolerance(
-    inputs: Inputs, iterator: object, model_state: chex.ArrayTree
-) -> Scalar | None:
+def _check_plan(plan: Plan) -> Plan:
+    if not callable(plan.loss):
+        raise TypeError(f"loss must be a function, got {plan.loss!r}")
+    if not isinstance(plan.has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, got {plan.has_aux!r}")
+    num_steps = check_count("num_steps", plan.num_steps, minimum=0)
+    if num_steps > _MAX_STEP:
+        raise ValueError(f"num_steps must be at most {_MAX_STEP}, got {num_steps}")
+    record_every = check_count("record_every", plan.record_every, minimum=1)
+    record_every = min(record_every, _MAX_STEP)  # A longer one has the same records.
+    return plan._replace(num_steps=num_steps, record_every=record_every)
+
+
+def _check_start_step(start_step: Scalar, num_steps: int) -> Scalar:
+    if is_traced(start_step):
+        return jnp.asarray(start_step).astype(np.int32)
+    first_step = check_count("start_step", start_step, minimum=0)
+    if first_step + num_steps > _MAX_STEP + 1:
+        raise ValueError(
+            f"start_step + num_steps must be at most {_MAX_STEP + 1}, got "
+            f"{first_step + num_steps}"
+        )
+    return np.int32(first_step)
+
+
+def _check_tolerance(inputs: Inputs, model_state: chex.ArrayTree) -> Scalar | None:
     if inputs.tolerance is None:
         return None
     dtypes = map(dtype_of, jax.tree.leaves(model_state))
     holds_a_key = any(jax.dtypes.issubdtype(x, jax.dtypes.prng_key) for x in dtypes)
-    if inputs.has_minibatches or iterator is not None or holds_a_key:
+    if inputs.has_minibatches or holds_a_key:
         raise ValueError(
             "tolerance needs exact gradients, as one minibatch may be fitted long "
             "before the rest. With batches or a random key, stop by a callback that "

@@ -1,11 +1,14 @@
 """One step of one run: `evaluate` the loss, `record` it, and `update` the parameters.
 
-The functions here are the only callers of the user's loss, record and optimizer.
+The functions here are the only callers of the user's loss, record and optimizer. They
+get the arguments of a call in three kinds. The `Plan` is all that is no array. The
+`TrainState` has the arrays that a step changes, and the `Inputs` those that it reads.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -15,22 +18,88 @@ import optax
 from jax.tree_util import KeyPath, keystr
 
 from agghb_optax._dtypes import dtype_of, is_inexact
-from agghb_optax._trajectory.plan import Inputs, Plan, TrainState, Tree
+from agghb_optax._trajectory.layout import Groups, Tree
+from agghb_optax._trajectory.result import RunState
 from agghb_optax._transform import trials
 from agghb_optax._transform.extra_args import call_update
 from agghb_optax._transform.wrapped import Probe, find_nodes
+from agghb_optax._types import Scalar
 
-_HOW_TO_SWEEP = (
-    "sweep gives make_optimizer traced values, which Python can neither compare nor "
-    "convert. optax.warmup_cosine_decay_schedule compares its peak, so give it a peak "
-    "of 1, and pass the optimizer lambda step: rate * schedule(step). A value that "
-    "must be concrete needs a call of its own"
-)
+# The user's functions. The first two also take the user's own ``args``.
+LossFn: TypeAlias = Callable[..., jax.typing.ArrayLike | tuple[Any, ...]]
+RecordFn: TypeAlias = Callable[..., chex.ArrayTree]
+MakeOptimizer: TypeAlias = Callable[[Any], optax.GradientTransformation]
+ProgressFn: TypeAlias = Callable[[int, int], object]
 
 
-class Evaluation(NamedTuple):
-    """The loss at a train state, with None for each part that it does not return."""
+class Plan(NamedTuple):
+    """What to compute. A single run has no ``groups``."""
 
+    loss: LossFn
+    has_aux: bool
+    make_optimizer: MakeOptimizer
+    record: RecordFn | None
+    num_steps: int
+    record_every: int
+    groups: Groups | None = None
+
+    @property
+    def num_records(self) -> int:
+        """One for every ``record_every``-th step, and one after the last step."""
+        return len(range(0, self.num_steps, self.record_every)) + 1
+
+
+class TrainState(NamedTuple):
+    """What a step changes. At a start, an ``opt_state`` of None asks for a new one."""
+
+    params: optax.Params
+    opt_state: optax.OptState
+    model_state: chex.ArrayTree
+
+    @classmethod
+    def from_arguments(
+        cls, params: optax.Params, state: optax.OptState, model_state: chex.ArrayTree
+    ) -> "TrainState":
+        """Takes the arguments of `run`. A `RunState` brings its own model state."""
+        if isinstance(state, RunState):
+            return cls(params, state.optimizer, state.model)
+        return cls(params, state, model_state)
+
+    @property
+    def state(self) -> optax.OptState:
+        """What the user sees as ``state``."""
+        if self.model_state is None:
+            return self.opt_state
+        return RunState(self.opt_state, self.model_state)
+
+
+class Inputs(NamedTuple):
+    """What the steps read.
+
+    Attributes:
+        hyperparams: The argument of ``make_optimizer``. None in a single run.
+        batches: Arrays with a row for each step from ``steps_taken`` on. The functions
+            here get only their own step's row.
+        steps_taken: How many steps of the call come before these inputs.
+    """
+
+    hyperparams: chex.ArrayTree
+    args: tuple[object, ...]
+    key: jax.Array | None
+    batches: chex.ArrayTree
+    start_step: Scalar
+    tolerance: Scalar | None
+    steps_taken: Scalar = np.int32(0)
+
+    @property
+    def has_minibatches(self) -> bool:
+        return self.key is not None or self.batches is not None
+
+
+class Point(NamedTuple):
+    """A train state and the loss there. What the loss does not return is None."""
+
+    train_state: TrainState
     value: jax.Array
     grad: optax.Updates
     new_model_state: chex.ArrayTree
@@ -38,11 +107,7 @@ class Evaluation(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What is kept of one step. A *log* is a Record with an axis over the records.
-
-    Attributes:
-        extra: What the user's ``record`` returned, or else the loss's aux, or None.
-    """
+    """What is kept of a point. The ``extra`` is the user's record, or else the aux."""
 
     loss: jax.Array
     grad_norm: jax.Array
@@ -77,25 +142,22 @@ def _as_given(plan: Plan, given: TrainState, inputs: Inputs) -> TrainState:
     return TrainState(params, opt_state, model_state)
 
 
-def evaluate(
-    plan: Plan, train_state: TrainState, inputs: Inputs, step: jax.Array
-) -> Evaluation:
-    """Returns the loss and its gradient. ``inputs.batches`` is this step's batch."""
+def evaluate(plan: Plan, train_state: TrainState, inputs: Inputs) -> Point:
+    """Returns the loss and its gradient."""
     params, _, model_state = train_state
-    loss = functools.partial(_call_loss, plan, model_state, inputs, step)
+    loss = functools.partial(_call_loss, plan, model_state, inputs)
     value_and_grad = jax.value_and_grad(loss, has_aux=True, allow_int=True)
     (value, (new_model_state, aux)), grad = value_and_grad(params)
     grad = jax.tree.map(_steepest_ascent, params, grad)
-    return Evaluation(value, grad, new_model_state, jax.tree.map(_Constant.wrap, aux))
+    aux = jax.tree.map(_Constant.wrap, aux)
+    return Point(train_state, value, grad, new_model_state, aux)
 
 
-def record(
-    plan: Plan, train_state: TrainState, evaluation: Evaluation, inputs: Inputs
-) -> Record:
+def record(plan: Plan, point: Point, inputs: Inputs) -> Record:
     """Returns the loss, the gradient's norm, and what the user asked to record."""
-    extra = aux = _Constant.unwrap_all(evaluation.aux)
+    extra = aux = _Constant.unwrap_all(point.aux)
     if plan.record is not None:
-        own = _with_new_containers(train_state)
+        own = _with_new_containers(point.train_state)
         keywords = {"aux": aux} if plan.has_aux else {}
         try:
             extra = plan.record(own.params, own.state, *inputs.args, **keywords)
@@ -107,64 +169,39 @@ def record(
                 "record(params, state, *args, aux) with has_aux=True, and "
                 "record(params, state, *args) without it"
             ) from error
-    probe = _probe(plan, train_state, evaluation, inputs)
-    grad_norm = probe.grad_norm(train_state.params, evaluation.grad, inputs.tolerance)
-    return Record(evaluation.value, grad_norm, jax.tree.map(jnp.asarray, extra))
+    probe = _probe(plan, point, inputs)
+    grad_norm = probe.grad_norm(point.train_state.params, point.grad, inputs.tolerance)
+    return Record(point.value, grad_norm, jax.tree.map(jnp.asarray, extra))
 
 
-def update(
-    plan: Plan,
-    train_state: TrainState,
-    evaluation: Evaluation,
-    inputs: Inputs,
-    step: jax.Array,
-) -> TrainState:
+def update(plan: Plan, point: Point, inputs: Inputs) -> TrainState:
     """Returns the train state after one update of the optimizer."""
-
-    def value_fn(params: optax.Params) -> jax.typing.ArrayLike:
-        value, _ = _call_loss(plan, train_state.model_state, inputs, step, params)
-        return value
 
     def apply(param: jax.Array, change: jax.Array) -> jax.Array:
         return optax.apply_updates(param, change) if is_inexact(param) else param
 
-    params, opt_state, _ = train_state
-    value, grad = evaluation.value, evaluation.grad
+    (params, opt_state, model_state), value, grad, new_model_state, _ = point
     if trials.takes_trials(opt_state):
         opt_state, grad = trials.report_invalid(opt_state, value, grad)
     optimizer = _make_optimizer(plan, inputs)
+    value_fn = functools.partial(_value_of_loss, plan, model_state, inputs)
     updates, opt_state = call_update(
         optimizer, value, grad, value_fn, opt_state, params
     )
-    params = jax.tree.map(apply, params, updates)
-    return TrainState(params, opt_state, evaluation.new_model_state)
+    return TrainState(jax.tree.map(apply, params, updates), opt_state, new_model_state)
 
 
-def can_converge(
-    plan: Plan, train_state: TrainState, evaluation: Evaluation, inputs: Inputs
-) -> jax.Array:
+def can_converge(plan: Plan, point: Point, inputs: Inputs) -> jax.Array:
     """Whether a small ``grad_norm`` shows that the optimizer has found its solution."""
-    probe = _probe(plan, train_state, evaluation, inputs)
-    return probe.has_known_objective(train_state.params)
+    return _probe(plan, point, inputs).has_known_objective(point.train_state.params)
 
 
-def retreat(
-    plan: Plan,
-    given: TrainState,
-    train_state: TrainState,
-    evaluation: Evaluation,
-    inputs: Inputs,
-    step: jax.Array,
-) -> TrainState:
+def retreat(plan: Plan, point: Point, inputs: Inputs, given: TrainState) -> TrainState:
     """Returns where a run of `auto_agghb` ends: on its last trial, if that is good."""
-
-    def loss(params: optax.Params) -> jax.Array:
-        return jnp.asarray(_call_loss(plan, model_state, inputs, step, params)[0])
-
-    trial, opt_state, model_state = train_state
-    next_state = update(plan, train_state, evaluation, inputs, step).opt_state
-    params = trials.last_kept(trial, opt_state, next_state)
-    probe = _probe(plan, train_state, evaluation, inputs)
+    trial, opt_state, model_state = point.train_state
+    params = trials.last_kept(trial, opt_state, update(plan, point, inputs).opt_state)
+    probe = _probe(plan, point, inputs)
+    loss = functools.partial(_value_of_loss, plan, model_state, inputs)
     start, start_state, _ = _as_given(plan, given, inputs)
     params = trials.no_worse_than_start(probe, loss, params, start, start_state)
     return TrainState(params, trials.park(probe, trial, params), model_state)
@@ -178,18 +215,21 @@ def _with_new_containers(tree: Tree) -> Tree:
 # The loss
 
 
+def _value_of_loss(
+    plan: Plan, model_state: chex.ArrayTree, inputs: Inputs, params: optax.Params
+) -> jax.Array:
+    return jnp.asarray(_call_loss(plan, model_state, inputs, params)[0])
+
+
 def _call_loss(
-    plan: Plan,
-    model_state: chex.ArrayTree,
-    inputs: Inputs,
-    step: jax.Array,
-    params: optax.Params,
+    plan: Plan, model_state: chex.ArrayTree, inputs: Inputs, params: optax.Params
 ) -> tuple[jax.typing.ArrayLike, tuple[chex.ArrayTree, chex.ArrayTree]]:
     """Returns ``(value, (new_model_state, aux))``, whichever of those the loss has."""
     keywords: dict[str, object] = {}
     part_names = ["value"]
     if inputs.key is not None:
-        keywords["key"] = jax.random.fold_in(inputs.key, inputs.start_step + step)
+        step = inputs.start_step + inputs.steps_taken
+        keywords["key"] = jax.random.fold_in(inputs.key, step)
     if inputs.batches is not None:
         keywords["batch"] = inputs.batches
     if model_state is not None:
@@ -254,9 +294,6 @@ class _Constant:
         )
 
 
-# The gradient
-
-
 def _steepest_ascent(param: jax.Array, grad: jax.Array) -> jax.Array:
     """Returns the gradient as Optax wants it: conjugated, and 0 for an integer."""
     if is_inexact(param):
@@ -275,18 +312,21 @@ def _make_optimizer(plan: Plan, inputs: Inputs) -> optax.GradientTransformation:
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,
     ) as error:
-        error.add_note(_HOW_TO_SWEEP)
+        error.add_note(
+            "sweep gives make_optimizer traced values, which Python can neither "
+            "compare nor convert. optax.warmup_cosine_decay_schedule compares its "
+            "peak, so give it a peak of 1, and pass the optimizer lambda step: rate * "
+            "schedule(step). A value that must be concrete needs a call of its own"
+        )
         raise
     if not hasattr(optimizer, "update"):
         raise TypeError(f"make_optimizer must return an optimizer, got {optimizer!r}")
     return optimizer
 
 
-def _probe(
-    plan: Plan, train_state: TrainState, evaluation: Evaluation, inputs: Inputs
-) -> Probe:
+def _probe(plan: Plan, point: Point, inputs: Inputs) -> Probe:
     """Returns the optimizer on a loss that is zero everywhere."""
     optimizer = _make_optimizer(plan, inputs)
-    value, grad = optax.tree.zeros_like((evaluation.value, evaluation.grad))
+    value, grad = optax.tree.zeros_like((point.value, point.grad))
     update = functools.partial(call_update, optimizer, value, grad, lambda _: value)
-    return Probe(optimizer.init, update, train_state.opt_state)
+    return Probe(optimizer.init, update, point.train_state.opt_state)

@@ -1,10 +1,10 @@
 """Many runs at once: vectorised, in groups, and over devices."""
 
-import dataclasses
+import functools
 import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import chex
 import jax
@@ -14,22 +14,18 @@ import optax
 from jax.sharding import Mesh
 
 from agghb_optax._checks import check_args, check_count, check_params
-from agghb_optax._trajectory.batches import check_rows, split_batches
-from agghb_optax._trajectory.devices import unshard_first_axis
-from agghb_optax._trajectory.plan import (
-    DEVICE_AXIS,
-    SHARED,
+from agghb_optax._trajectory import layout
+from agghb_optax._trajectory.result import RunState, Trajectory
+from agghb_optax._trajectory.run import launch
+from agghb_optax._trajectory.step import (
     Inputs,
     LossFn,
     MakeOptimizer,
-    PerRunMask,
+    Plan,
     ProgressFn,
     RecordFn,
     TrainState,
-    make_plan,
 )
-from agghb_optax._trajectory.result import RunState, Trajectory
-from agghb_optax._trajectory.run import launch
 from agghb_optax._types import Scalar
 
 # For each argument's name, what jax.vmap takes as that argument's in_axes.
@@ -111,59 +107,40 @@ def sweep(
             "make_optimizer must be a function from hyperparameters to an optimizer, "
             f"got {make_optimizer!r}"
         )
-    plan = make_plan(loss, has_aux, make_optimizer, record, num_steps, record_every)
-    if batch_size is not None:
-        batch_size = check_count("batch_size", batch_size, minimum=1)
-    mesh = None if devices is None else _make_mesh(devices)
-
-    rows, iterator = split_batches(batches)
-    arrays, masks, num_runs = _resolve(
-        in_axes,
-        {
-            "hyperparams": hyperparams,
-            "params": check_params(params),
-            "state": state,
-            "model_state": model_state,
-            "args": check_args(args),
-            "key": key,
-            "batches": rows,
-        },
-    )
-    rows = check_rows(arrays["batches"], plan.num_steps, masks["batches"])
-    inputs = Inputs(
-        arrays["hyperparams"],
-        arrays["args"],
-        arrays["key"],
-        rows,
-        start_step,
-        tolerance,
-    )
-    rows_mask = SHARED if rows is None else masks["batches"]
-    inputs_mask = Inputs(
-        masks["hyperparams"], masks["args"], masks["key"], rows_mask, SHARED, SHARED
-    )
-    given, start_mask = (
-        TrainState.from_arguments(tree["params"], tree["state"], tree["model_state"])
-        for tree in (arrays, masks)
-    )
-    groups = _divide(num_runs, batch_size, 1 if mesh is None else mesh.size)
-    plan = dataclasses.replace(
-        plan, groups=groups, start_mask=start_mask, inputs_mask=inputs_mask, mesh=mesh
-    )
-    return launch(plan, given, inputs, iterator, progress, callback=None)
+    arguments = {
+        "hyperparams": hyperparams,
+        "params": check_params(params),
+        "state": state,
+        "model_state": model_state,
+        "args": check_args(args),
+        "key": key,
+        "batches": batches,
+    }
+    marked, num_runs = _mark_runs(arguments, _check_in_axes(in_axes, arguments))
+    hyperparams, params, state, model_state, args, key, batches = marked
+    groups = _divide(num_runs, batch_size, devices)
+    plan = Plan(loss, has_aux, make_optimizer, record, num_steps, record_every, groups)
+    given = TrainState.from_arguments(params, state, model_state)
+    inputs = Inputs(hyperparams, args, key, batches, start_step, tolerance)
+    return launch(plan, given, inputs, progress, callback=None)
 
 
-def _divide(num_runs: int, batch_size: int | None, num_devices: int) -> np.ndarray:
+def _divide(
+    num_runs: int, batch_size: int | None, devices: Sequence[jax.Device] | None
+) -> layout.Groups:
     """Returns the fewest groups that give no device more than ``batch_size`` runs.
 
     They have equal sizes, so that one program serves them all.
     """
+    mesh = None if devices is None else _make_mesh(devices)
+    num_devices = 1 if mesh is None else mesh.size
     num_groups = 1
     if batch_size is not None:
+        batch_size = check_count("batch_size", batch_size, minimum=1)
         num_groups = math.ceil(num_runs / (num_devices * batch_size))
     runs_per_group = num_devices * math.ceil(num_runs / (num_devices * num_groups))
-    run_numbers = np.minimum(np.arange(num_groups * runs_per_group), num_runs - 1)
-    return run_numbers.reshape(num_groups, runs_per_group)
+    numbers = np.minimum(np.arange(num_groups * runs_per_group), num_runs - 1)
+    return layout.Groups(numbers.reshape(num_groups, runs_per_group), mesh)
 
 
 def _make_mesh(devices: Sequence[jax.Device]) -> Mesh:
@@ -171,142 +148,109 @@ def _make_mesh(devices: Sequence[jax.Device]) -> Mesh:
         raise ValueError(f"devices must be a non-empty list, got {devices!r}")
     if not jax.sharding.get_abstract_mesh().empty:
         raise ValueError("devices must be given outside jax.set_mesh, or left out")
-    return Mesh(np.array(devices), (DEVICE_AXIS,))
+    return Mesh(np.array(devices), (layout.DEVICE_AXIS,))
 
 
 # in_axes: which arrays differ between the runs, and along which axis
 
 
-class _Resolved(NamedTuple):
-    """A sweep's arguments by name, each array with its run axis first if it has one."""
-
-    arrays: dict[str, chex.ArrayTree]
-    masks: dict[str, PerRunMask]
-    num_runs: int
-
-
-def _resolve(in_axes: InAxes | None, arguments: dict[str, chex.ArrayTree]) -> _Resolved:
-    """Applies ``in_axes`` to the arguments that it may name."""
-    all_axes = _default_axes(arguments) | _check_names(in_axes, arguments)
-    arrays = {}
-    masks = {}
-    runs_by_name = {}
-    for name, tree in arguments.items():
-        leaves, structure = jax.tree.flatten(tree)
-        axes = _axis_of_each_leaf(name, all_axes.get(name), tree)
-        mapped = [
-            (x, axis) for x, axis in zip(leaves, axes, strict=True) if axis is not None
-        ]
-        if mapped:
-            runs_by_name[name] = _count_runs(name, mapped)
-        arrays[name] = jax.tree.unflatten(structure, map(_put_runs_first, leaves, axes))
-        masks[name] = _mask(all_axes.get(name), tree)
-    return _Resolved(arrays, masks, _common_count(runs_by_name))
-
-
-def _default_axes(arguments: dict[str, chex.ArrayTree]) -> dict[str, int]:
-    if arguments["state"] is None:
-        return {"hyperparams": 0}
-    return {"hyperparams": 0, "params": 0, "state": 0}  # It continues an earlier sweep.
-
-
-def _check_names(
-    in_axes: InAxes | None, arguments: dict[str, chex.ArrayTree]
-) -> dict[str, Any]:
-    if in_axes is None:
-        return {}
+def _check_in_axes(in_axes: InAxes | None, arguments: dict[str, Any]) -> InAxes:
+    """Returns ``in_axes`` together with the defaults."""
+    in_axes = {} if in_axes is None else in_axes
     if not isinstance(in_axes, Mapping) or not set(in_axes) <= set(arguments):
         raise ValueError(
             "in_axes must be a dict such as {'params': 0, 'args': (None, 0)}, with "
             f"keys among {', '.join(arguments)}, got {in_axes!r}"
         )
     for name, axes in in_axes.items():
-        if arguments[name] is None and axes is not None:
+        if axes is not None and isinstance(arguments[name], Iterator | None):
             hint = ". The runs always share an iterator" if name == "batches" else ""
             raise ValueError(
                 f"in_axes must not give {name} an axis unless it holds arrays{hint}"
             )
-    checked = dict(in_axes)
+    state = arguments["state"]  # If there is one, this sweep continues an earlier one.
+    names = ["hyperparams"] if state is None else ["hyperparams", "params", "state"]
+    checked: dict[str, Any] = dict.fromkeys(names, 0) | dict(in_axes)
     if isinstance(checked.get("args"), list):  # args itself may be a list.
         checked["args"] = tuple(checked["args"])
+    if isinstance(state, RunState) and not isinstance(checked["state"], RunState):
+        # Its two parts are passed on separately, so each needs its own mark.
+        checked["state"] = RunState(checked["state"], checked["state"])
     return checked
 
 
-def _axis_of_each_leaf(
-    name: str, axes: object, tree: chex.ArrayTree
-) -> list[int | None]:
-    """Spreads a prefix of a tree's axes over its leaves."""
-    axis_of_leaf: list[int | None] = []
+def _mark_runs(arguments: dict[str, Any], in_axes: InAxes) -> tuple[list[Any], int]:
+    """Marks each part that has a run axis, puts that first, and counts the runs."""
+    counts: list[tuple[str, int]] = []
 
-    def add_subtree(axis: int | None, subtree: chex.ArrayTree) -> None:
+    def mark(name: str, axis: int | None, part: chex.ArrayTree) -> chex.ArrayTree:
+        if axis is None:
+            return part
+        counts.extend((name, _count_runs(name, axis, x)) for x in jax.tree.leaves(part))
+        put_first = functools.partial(_put_runs_first, axis)
+        return layout.PerRun(jax.tree.map(put_first, part))
+
+    marked = []
+    for name, tree in arguments.items():
+        axes = _check_axes(name, in_axes.get(name), tree)
+        mark_part = functools.partial(mark, name)
+        marked.append(jax.tree.map(mark_part, axes, tree, is_leaf=_is_none))
+    return marked, _common_count(counts)
+
+
+def _check_axes(name: str, axes: object, tree: chex.ArrayTree) -> object:
+    """Returns a prefix of the tree whose leaves are integers or None."""
+
+    def check(axis: int | None, part: chex.ArrayTree) -> int | None:
         if isinstance(axis, bool):
             raise TypeError("write 0 for a first axis over the runs, and None for none")
-        axis = None if axis is None else operator.index(axis)
-        axis_of_leaf.extend([axis] * len(jax.tree.leaves(subtree)))
+        return None if axis is None else operator.index(axis)
 
     try:
-        jax.tree.map(add_subtree, axes, tree, is_leaf=_is_none)
+        return jax.tree.map(check, axes, tree, is_leaf=_is_none)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"in_axes must give {name} an integer or None, or a tree of those that is "
             f"like {name}, got {axes!r}: {error}"
         ) from None
-    return axis_of_leaf
-
-
-def _mask(axes: object, tree: chex.ArrayTree) -> PerRunMask:
-    """Goes no deeper than ``axes``: for ``vmap``, a sparse matrix is one leaf."""
-    if isinstance(tree, RunState) and not isinstance(axes, RunState):
-        axes = RunState(axes, axes)  # Its two parts are passed on separately.
-    return jax.tree.map(lambda axis: axis is not None, axes, is_leaf=_is_none)
 
 
 def _is_none(node: object) -> bool:
     return node is None
 
 
-def _count_runs(name: str, mapped: list[tuple[jax.typing.ArrayLike, int]]) -> int:
-    """Returns the length of the run axis, which all of these arrays must share."""
-
-    def length(array: jax.typing.ArrayLike, axis: int) -> int:
-        shape = np.shape(array)
-        return shape[axis] if -len(shape) <= axis < len(shape) else 0
-
-    lengths = {length(array, axis) for array, axis in mapped}
-    if len(lengths) != 1 or 0 in lengths:
-        shapes = [np.shape(array) for array, _ in mapped]
-        axes = sorted({axis for _, axis in mapped})
-        hint = "A list of numbers is a pytree: pass jnp.array(it)"
-        if name in ("params", "state"):
-            hint = _SHARED_STATE_HINT
-        raise ValueError(
-            f"{name} must be arrays with one non-empty run axis in common, got shapes "
-            f"{shapes} for axis {' or '.join(map(str, axes))}. {hint}"
-        )
-    return lengths.pop()
+def _count_runs(name: str, axis: int, array: jax.typing.ArrayLike) -> int:
+    shape = np.shape(array)
+    if -len(shape) <= axis < len(shape) and shape[axis] > 0:
+        return shape[axis]
+    hint = "A list of numbers is a pytree: pass jnp.array(it)"
+    raise ValueError(
+        f"{name} must be arrays with a non-empty run axis, but one has the shape "
+        f"{shape} for axis {axis}. "
+        f"{_SHARED_STATE_HINT if name in ('params', 'state') else hint}"
+    )
 
 
-def _common_count(runs_by_name: dict[str, int]) -> int:
-    if not runs_by_name:
+def _common_count(counts: list[tuple[str, int]]) -> int:
+    if not counts:
         raise ValueError(
             "hyperparams must hold an array with an axis over the runs, unless in_axes "
             "gives another argument one"
         )
-    (first_name, num_runs), *others = runs_by_name.items()
-    for name, count in others:
+    first_name, num_runs = counts[0]
+    for name, count in counts:
         if count != num_runs:
+            hint = f". {_SHARED_STATE_HINT}" if name in ("params", "state") else ""
             raise ValueError(
-                f"the arrays of {name} hold {count} runs but {first_name} holds "
-                f"{num_runs}. {_SHARED_STATE_HINT}"
+                f"{name} must have a run axis of length {num_runs}, like the first "
+                f"array of {first_name}, but one of its arrays has {count}{hint}"
             )
     return num_runs
 
 
-def _put_runs_first(array: jax.Array, axis: int | None) -> jax.Array:
-    if axis is None:
-        return array
+def _put_runs_first(axis: int, array: jax.Array) -> jax.Array:
     if axis != 0:
         # A NumPy array stays on the host, until it is known where each run goes.
         moveaxis = np.moveaxis if isinstance(array, np.ndarray) else jnp.moveaxis
         array = moveaxis(array, axis, 0)
-    return unshard_first_axis(array)
+    return layout.unshard_first_axis(array)

@@ -13,24 +13,15 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jax.tree_util import KeyPath, Partial, keystr
 
 from agghb_optax import _compile
 from agghb_optax._checks import is_traced, warn
+from agghb_optax._compile import Types
 from agghb_optax._dtypes import cast, dtype_of
-from agghb_optax._trajectory import batches, devices, step
-from agghb_optax._trajectory.plan import (
-    DEVICE_AXIS,
-    PER_RUN,
-    SHARED,
-    VMAP_AXIS,
-    Inputs,
-    PerRunMask,
-    Plan,
-    TrainState,
-)
-from agghb_optax._trajectory.step import Evaluation, Record
+from agghb_optax._trajectory import batches, layout, step
+from agghb_optax._trajectory.step import Inputs, Plan, Point, Record, TrainState
 from agghb_optax._transform.trials import takes_trials
 
 # JAX's type of an array, as `jax.typeof` returns it: its shape, its dtype and more.
@@ -53,7 +44,7 @@ class StepFunctions:
     """
 
     init: Callable[..., TrainState]
-    evaluate: Callable[..., Evaluation]
+    evaluate: Callable[..., Point]
     record: Callable[..., Record]
     update: Callable[..., TrainState]
     can_converge: Callable[..., jax.Array] | None = None
@@ -65,44 +56,32 @@ def trace(
     plan: Plan, given: TrainState, inputs: Inputs
 ) -> tuple[StepFunctions, list[Mesh]]:
     """Returns the traced functions, and the meshes that the user's code names."""
-    start, each = plan.start_mask, plan.inputs_mask
-    init = _map_runs(plan, step.init, start, each)
-    evaluate = _map_runs(plan, step.evaluate, PER_RUN, each, SHARED)
-    record = _map_runs(plan, step.record, PER_RUN, PER_RUN, each)
-    update = _map_runs(plan, step.update, PER_RUN, PER_RUN, each, SHARED)
-    can_converge = _map_runs(plan, step.can_converge, PER_RUN, PER_RUN, each)
-    retreat = _map_runs(plan, step.retreat, start, PER_RUN, PER_RUN, each, SHARED)
-    has_tolerance = inputs.tolerance is not None
-
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        first_given, first_inputs, _ = _first_step(plan, given, inputs)
-        has_trials = takes_trials(init(first_given, first_inputs))
-        untraced = StepFunctions(
-            init=Partial(init),
-            evaluate=Partial(evaluate),
-            record=Partial(record),
-            update=Partial(update),
-            can_converge=Partial(can_converge) if has_tolerance else None,
-            retreat=Partial(retreat) if has_trials else None,
-        )
-        return untraced, []
-
-    # From here on, each array is only a type.
     first_step = functools.partial(_first_step, plan)
-    given_types, inputs, number = _compile.types_of(first_step, given, inputs)
-    traces = {"init": _compile.trace(init, given_types, inputs)}
-    state = traces["init"].result_types
-    has_trials = takes_trials(state)
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        needed: list[Any] = [step.init, step.evaluate, step.record, step.update]
+        if inputs.tolerance is not None:
+            needed.append(step.can_converge)
+        if takes_trials(_bind(plan, step.init)(*first_step(given, inputs))):
+            needed.append(step.retreat)
+        untraced: Any = {x.__name__: Partial(_bind(plan, x)) for x in needed}
+        return StepFunctions(**untraced), []
 
+    traces = {}
+
+    def add_trace(function: Callable[..., Any], *args: Types) -> Types:
+        traced = _compile.trace(_bind(plan, function), *args)
+        traces[function.__name__] = traced
+        return traced.result_types
+
+    given_types, inputs = _compile.types_of(first_step, given, inputs)
+    state = add_trace(step.init, given_types, inputs)
+    has_trials = takes_trials(state)
     with _compile.with_full_precision() if has_trials else contextlib.nullcontext():
         # A scan's carry cannot change its dtypes, as a counter that starts at 0 may do.
         # So the start is cast to the dtypes that a step returns.
         for _ in range(1 + _MAX_RETRACES):
-            traces["evaluate"] = _compile.trace(evaluate, state, inputs, number)
-            evaluation = traces["evaluate"].result_types
-            point = (state, evaluation)
-            traces["update"] = _compile.trace(update, *point, inputs, number)
-            next_state = _next_types(state, traces["update"].result_types)
+            point = add_trace(step.evaluate, state, inputs)
+            next_state = _next_types(state, add_trace(step.update, point, inputs))
             if jax.tree.leaves(next_state) == jax.tree.leaves(state):
                 break
             state = next_state
@@ -111,20 +90,16 @@ def trace(
                 "the dtypes in the optimizer's state or in model_state change at every "
                 "step. Start each entry in the dtype that a step gives it"
             )
-        traces["record"] = _compile.trace(record, *point, inputs)
-        if has_tolerance:
-            traces["can_converge"] = _compile.trace(can_converge, *point, inputs)
+        add_trace(step.record, point, inputs)
+        if inputs.tolerance is not None:
+            add_trace(step.can_converge, point, inputs)
         if has_trials:
-            traces["retreat"] = _compile.trace(
-                retreat, given_types, *point, inputs, number
-            )
+            add_trace(step.retreat, point, inputs, given_types)
 
-    returned = evaluation.new_model_state
-    jax.tree.map_with_path(
-        _check_conversion, state.model_state, given.model_state, returned
-    )
+    model_states = (state.model_state, layout.unmark(given).model_state)
+    jax.tree.map_with_path(_check_conversion, *model_states, point.new_model_state)
     functions = {name: traced.function for name, traced in traces.items()}
-    for name in ("init", "update"):
+    for name in functions.keys() & {"init", "update", "retreat"}:
         functions[name] = _converting(functions[name], state)
     meshes = [mesh for traced in traces.values() for mesh in traced.named_meshes]
     is_pure = not traces["evaluate"].has_effects
@@ -133,42 +108,22 @@ def trace(
 
 def _first_step(
     plan: Plan, given: TrainState, inputs: Inputs
-) -> tuple[TrainState, Inputs, jax.Array]:
-    """Returns what the first step gets: one group's arrays, one batch, and a number."""
+) -> tuple[TrainState, Inputs]:
+    """Returns what the first step gets: one group's arrays, and one batch."""
     if plan.groups is not None:
-        given, inputs = devices.select_runs(plan, plan.groups[0], given, inputs)
-    number = jnp.int32(0)
-    return given, batches.at_row(plan, inputs, number), number
+        given, inputs = layout.select_runs(plan.groups.numbers[0], (given, inputs))
+    return given, batches.at_step(inputs, jnp.int32(0))
 
 
-def _map_runs(
-    plan: Plan, function: Callable[..., Any], *masks: PerRunMask
-) -> Callable[..., Any]:
-    """Gives a function of step.py its plan, and maps it over the runs of a sweep.
-
-    There is a mask for each of its other arguments. The result gets a run axis.
-    """
+def _bind(plan: Plan, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives a function of step.py its plan, and maps it over the runs of a group."""
     for_one_run = functools.partial(function, plan)
-    if not plan.is_sweep:
+    if plan.groups is None:
         return for_one_run
-    in_axes = jax.tree.map(lambda is_per_run: 0 if is_per_run else None, masks)
-    on_one_device = jax.vmap(for_one_run, in_axes, axis_name=VMAP_AXIS)
-    if plan.mesh is None:
-        return on_one_device
-
-    split = PartitionSpec(DEVICE_AXIS)
-    replicated = PartitionSpec()
-    return jax.shard_map(
-        on_one_device,
-        mesh=plan.mesh,
-        in_specs=jax.tree.map(
-            lambda is_per_run: split if is_per_run else replicated, masks
-        ),
-        out_specs=split,
-        # This check refuses a loop in the user's functions whose carry starts equal on
-        # all devices and then differs.
-        check_vma=False,
-    )
+    for_group = functools.partial(plan.groups.vectorise, for_one_run)
+    if function is step.init:  # Only a start may be shared by the runs.
+        return for_group
+    return lambda first, *others: for_group(layout.PerRun(first), *others)
 
 
 # The dtypes of the train state
@@ -212,7 +167,7 @@ def _check_conversion(
         warn(complaint(returned.dtype))
     if not may_lose(dtype_of(start)):
         return
-    if is_traced(start) or not devices.is_local(start):
+    if is_traced(start) or not layout.is_local(start):
         warn(complaint(dtype_of(start)))
         return
     value = np.asarray(jax.device_get(start))

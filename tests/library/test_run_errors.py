@@ -14,7 +14,7 @@ import optax
 import pytest
 
 from agghb_optax import aggsoap, run, sweep
-from agghb_optax._trajectory import driver, loop
+from agghb_optax._trajectory import loop
 
 DESCENT = optax.sgd(1.0)
 RATES = np.array([0.1, 0.2], "f")
@@ -180,11 +180,9 @@ def test_so_does_an_error_from_progress():
     assert_is_a_shorter_run(caught.value, 210, record_every=70)
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "steps"), [(driver, "_append", 100), (loop, "trajectory", 999)]
-)
-def test_ctrl_c_while_the_old_arrays_are_gone(monkeypatch, owner, name, steps):
-    function = getattr(owner, name)
+@pytest.mark.parametrize(("name", "steps"), [("append", 100), ("trajectory", 999)])
+def test_ctrl_c_while_the_old_arrays_are_gone(monkeypatch, name, steps):
+    function = getattr(loop, name)
 
     def interrupted(*args):
         result = function(*args)
@@ -192,7 +190,7 @@ def test_ctrl_c_while_the_old_arrays_are_gone(monkeypatch, owner, name, steps):
         os.kill(os.getpid(), signal.SIGINT)
         return result
 
-    monkeypatch.setattr(owner, name, interrupted)
+    monkeypatch.setattr(loop, name, interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:

@@ -101,7 +101,9 @@ def test_continuing_equals_one_long_sweep(x64, devices):
         noisy, first.params, agghb, rates, 7, state=first.state, start_step=5, **options
     )
     chex.assert_trees_all_close(rest[:2], whole[:2], rtol=1e-13)
-    with pytest.raises(ValueError, match="hold 3 runs but hyperparams holds 2"):
+    with pytest.raises(
+        ValueError, match=r"length 2, like .* hyperparams, but .* has 3"
+    ):
         sweep(noisy, first.params, agghb, rates[:2], 7, state=first.state, **options)
 
 
