@@ -13,8 +13,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import signal
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeAlias
 
@@ -24,6 +22,7 @@ import numpy as np
 
 from agghb_optax._checks import is_traced, warn
 from agghb_optax._compile import compiled
+from agghb_optax._ctrl_c import CtrlC
 from agghb_optax._trajectory import batches, layout, loop
 from agghb_optax._trajectory.layout import Tree
 from agghb_optax._trajectory.loop import Carry, Log, Piece
@@ -81,6 +80,7 @@ class Driver:
         self._functions = home.share(functions, "an array that a function closes over")
         self._stream = stream
         self._start_step = int(inputs.start_step)
+        self._ctrl_c = CtrlC()
         self._programs: dict[Hashable, Callable[..., Any]] = {}
 
         self._step = self._recorded_step = self._queued_steps = 0
@@ -92,25 +92,31 @@ class Driver:
     def run(
         self, progress: ProgressFn | None, callback: CallbackFn | None
     ) -> Trajectory:
+        with self._ctrl_c.installed():
+            try:
+                self._take_all(progress, callback)
+                return self._finish(self._plan.num_steps)
+            except BaseException as error:
+                # If a program itself has failed, no steps are left to hand over.
+                with contextlib.suppress(Exception):
+                    self._hand_over_steps(error)
+                raise
+
+    def _take_all(
+        self, progress: ProgressFn | None, callback: CallbackFn | None
+    ) -> None:
         has_callback = callback is not None
         long = _long_piece(self._plan.record_every, self._max_steps, has_callback)
         reported = 0
-        try:
-            self._after_record(callback)
-            for piece in self._pieces(long):
-                self._take(piece)
-                reported = self._report(progress, reported)
-                if piece.makes_record:
-                    self._after_record(callback)
-            self._report(progress, reported)
-            if self._stream is not None and self._stream.error is not None:
-                raise self._stream.error
-            return self._finish(self._plan.num_steps)
-        except BaseException as error:
-            # If a program itself has failed, no steps are left to hand over.
-            with contextlib.suppress(Exception):
-                self._hand_over_steps(error)
-            raise
+        self._after_record(callback)
+        for piece in self._pieces(long):
+            self._take(piece)
+            reported = self._report(progress, reported)
+            if piece.makes_record:
+                self._after_record(callback)
+        self._report(progress, reported)
+        if self._stream is not None and self._stream.error is not None:
+            raise self._stream.error
 
     def _pieces(self, long: Piece) -> Iterator[Piece]:
         """Yields the next piece, for as long as the run goes on."""
@@ -192,7 +198,7 @@ class Driver:
         """Hands the device this piece, for each group that is still running."""
         advance = functools.partial(loop.advance, piece)
         groups = [group for group in self._groups if group.is_running]
-        with _holding_ctrl_c():  # The old carries go before the new ones are stored.
+        with self._ctrl_c:  # The old carries go before the new ones are stored.
             all_inputs = self._with_next_batches(groups, piece.num_steps)
             if self._queued_steps >= _MAX_QUEUED * self._max_steps:
                 self._wait_for_device()
@@ -267,7 +273,7 @@ class Driver:
         if self._recorded_step < self._step:
             self._take(_RECORD)
         plan = self._plan._replace(num_steps=num_steps)
-        with _holding_ctrl_c():
+        with self._ctrl_c:
             results = [self._finish_group(plan, group) for group in self._groups]
             self._result = (
                 results[0] if plan.groups is None else _join(plan.groups, results)
@@ -277,19 +283,12 @@ class Driver:
     def _finish_group(self, plan: Plan, group: _Group) -> Trajectory:
         carry, log, last = group.carry, group.log, None
         if self._functions.retreat is not None:
-            args = (carry, self._functions, group.given, group.inputs)
-            carry, last = self._call("agghb_retreat", loop.retreat, *args)
+            others = (self._functions, group.given, group.inputs)
+            carry, last = self._call("agghb_retreat", loop.retreat, carry, *others)
         finish = functools.partial(loop.finish, plan)
         keeps_its_size = plan.num_records == self._plan.num_records
-        finished = self._call(
-            "agghb_finish",
-            finish,
-            log,
-            carry,
-            last,
-            group.inputs,
-            donates=keeps_its_size,
-        )
+        args = (log, carry, last, group.inputs)
+        finished = self._call("agghb_finish", finish, *args, donates=keeps_its_size)
         return loop.trajectory(carry, *finished)
 
     def _hand_over_steps(self, error: BaseException) -> None:
@@ -331,31 +330,6 @@ def _start_sharded(
 
     carry, record = loop.start(functions, given, inputs)
     return jax.lax.while_loop(lambda carry: carry.steps_taken < 0, step, carry), record
-
-
-@contextlib.contextmanager
-def _holding_ctrl_c() -> Iterator[None]:
-    """Postpones Ctrl-C until the block has ended. A second one comes at once."""
-    handler: Any = signal.getsignal(signal.SIGINT)
-    # Python raises nothing in another thread, or if the signal is ignored.
-    if threading.current_thread() is not threading.main_thread() or not callable(
-        handler
-    ):
-        yield
-        return
-    held = []
-
-    def hold(*arguments: object) -> None:
-        held.append(arguments)
-        signal.signal(signal.SIGINT, handler)
-
-    signal.signal(signal.SIGINT, hold)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        handler(*held[0])
 
 
 # Small programs. Without jit, each would be several, or transfer a number.

@@ -210,11 +210,13 @@ def wait_on_cpus(result: Tree) -> Tree:
     Such devices can deadlock if dozens of programs are queued behind a collective.
     So call this wherever a loop launches a program for each piece, group or leaf.
     """
-    for x in jax.tree.leaves(result)[:1]:  # A program's results are ready together.
-        if isinstance(x, jax.Array) and not is_traced(x):
-            devices: list[jax.Device] = list(x.sharding.device_set)
-            if len(devices) > 1 and devices[0].platform == "cpu":
-                x.block_until_ready()
+    if jax.device_count() == 1:
+        return result
+    first = next(iter(jax.tree.leaves(result)), None)  # The others are ready with it.
+    if isinstance(first, jax.Array) and not is_traced(first):
+        devices: list[jax.Device] = list(first.sharding.device_set)
+        if len(devices) > 1 and devices[0].platform == "cpu":
+            first.block_until_ready()
     return result
 
 

@@ -322,10 +322,10 @@ def scan_whole_call(
 ) -> Trajectory:
     """Does a whole run or sweep in one program."""
     groups, home = plan.groups, layout.home_of_sweep(plan.groups)
-    arguments = home.share((functions, given, inputs))
+    arguments = [home.share(x) for x in (functions, given, inputs)]
     if groups is not None:  # Each run's arrays get an axis over the groups.
         arguments = layout.select_runs(groups.numbers, arguments)
-        arguments = home.spread(arguments, run_axis=1)
+        arguments = [home.spread(x, run_axis=1) for x in arguments]
     # JAX caches the structure of a jit's arguments, which would keep the traces alive.
     arrays, structure = jax.tree.flatten(arguments)
 
