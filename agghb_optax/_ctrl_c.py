@@ -1,34 +1,31 @@
 """Keeping Ctrl-C out of a block that must not end halfway."""
 
-import contextlib
 import signal
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 
 class CtrlC:
     """Postpones Ctrl-C until its ``with`` block has ended. A second one comes at once.
 
-    It works only inside `installed`. That is a step of its own because it takes about
-    10 microseconds, which is too long for each turn of a fast loop.
+    It works only between `install` and `uninstall`. Those two take about 10
+    microseconds, which is too long to repeat in each turn of a fast loop.
     """
 
     def __init__(self) -> None:
         self._handler: Any = signal.getsignal(signal.SIGINT)
         self._is_holding = self._is_pending = False
 
-    @contextlib.contextmanager
-    def installed(self) -> Iterator[None]:
+    def install(self) -> None:
         # Python raises nothing in another thread, or if the signal is ignored.
         is_main_thread = threading.current_thread() is threading.main_thread()
         if is_main_thread and callable(self._handler):
             signal.signal(signal.SIGINT, self._handle)
-        try:
-            yield
-        finally:  # If a callback has set its own handler, that stays.
-            if signal.getsignal(signal.SIGINT) == self._handle:
-                signal.signal(signal.SIGINT, self._handler)
+
+    def uninstall(self) -> None:
+        """Restores the earlier handler, unless someone has set a new one since."""
+        if signal.getsignal(signal.SIGINT) == self._handle:
+            signal.signal(signal.SIGINT, self._handler)
 
     def _handle(self, number: int, frame: object) -> None:
         self._is_pending = self._is_holding and not self._is_pending

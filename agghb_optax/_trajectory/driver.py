@@ -92,15 +92,17 @@ class Driver:
     def run(
         self, progress: ProgressFn | None, callback: CallbackFn | None
     ) -> Trajectory:
-        with self._ctrl_c.installed():
-            try:
-                self._take_all(progress, callback)
-                return self._finish(self._plan.num_steps)
-            except BaseException as error:
-                # If a program itself has failed, no steps are left to hand over.
-                with contextlib.suppress(Exception):
-                    self._hand_over_steps(error)
-                raise
+        try:
+            self._ctrl_c.install()
+            self._take_all(progress, callback)
+            return self._finish(self._plan.num_steps)
+        except BaseException as error:
+            # If a program itself has failed, no steps are left to hand over.
+            with contextlib.suppress(Exception):
+                self._hand_over_steps(error)
+            raise
+        finally:
+            self._ctrl_c.uninstall()
 
     def _take_all(
         self, progress: ProgressFn | None, callback: CallbackFn | None
