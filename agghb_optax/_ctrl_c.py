@@ -28,6 +28,7 @@ class CtrlC:
             signal.signal(signal.SIGINT, self._handler)
 
     def _handle(self, number: int, frame: object) -> None:
+        """Postpones the first signal inside the block, and passes on any other."""
         self._is_pending = self._is_holding and not self._is_pending
         if not self._is_pending:
             self._handler(number, frame)

@@ -7,7 +7,7 @@
 4. loop.py has the ``lax.scan`` of a piece.
 
 sweep.py adds an axis over the runs. batches.py reads the data, and layout.py gives
-each array to its runs and devices.
+each array to its runs and devices. result.py has what the user gets back.
 """
 
 from agghb_optax._trajectory.result import RunState, Snapshot, Trajectory

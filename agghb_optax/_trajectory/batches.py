@@ -44,7 +44,9 @@ def check_rows(rows: chex.ArrayTree, num_steps: int) -> chex.ArrayTree:
                 "rows. For a list of batches, pass iter(batches). For data that every "
                 "step reads whole, use args"
             )
-    return jax.tree.map(layout.unshard_first_axis, rows)
+    return jax.tree.map_with_path(
+        lambda path, x: layout.unshard_axis(x, _row_axis(path)), rows
+    )
 
 
 def _advice_for_rows(name: str, leaf: object) -> str:

@@ -129,16 +129,16 @@ class Driver:
                 is_in_place = since_record == 0
             else:
                 is_in_place = since_record + long.num_steps <= every
-            if is_in_place and self._has_room(long):
+            if is_in_place and self._read_ahead_for(long):
                 yield long
-            elif self._has_room(_SINGLE_STEP):
+            elif self._read_ahead_for(_SINGLE_STEP):
                 yield _SINGLE_STEP
             is_due = self._step % every == 0 or self._step == self._last_step
             if is_due and self._recorded_step < self._step:
                 yield _RECORD
 
-    def _has_room(self, piece: Piece) -> bool:
-        """Reads an iterator as far as the piece needs. Says if the run is that long."""
+    def _read_ahead_for(self, piece: Piece) -> bool:
+        """Reads an iterator as far as the piece needs. Says if the piece fits."""
         end = self._step + piece.num_steps
         if self._stream is not None and end <= self._last_step:
             self._last_step = self._stream.read_through(end)
@@ -200,7 +200,7 @@ class Driver:
         """Hands the device this piece, for each group that is still running."""
         advance = functools.partial(loop.advance, piece)
         groups = [group for group in self._groups if group.is_running]
-        with self._ctrl_c:  # The old carries go before the new ones are stored.
+        with self._ctrl_c:  # A program deletes a carry before the next is stored.
             all_inputs = self._with_next_batches(groups, piece.num_steps)
             if self._queued_steps >= _MAX_QUEUED * self._max_steps:
                 self._wait_for_device()
@@ -219,8 +219,9 @@ class Driver:
     def _with_next_batches(self, groups: list[_Group], count: int) -> list[Inputs]:
         """Returns each group's inputs, with the batches that the next steps load.
 
-        The carry holds the current batch. So three steps from step 7 get the batches 8,
-        9 and 10. If the run ends at step 10, they get 7, 8 and 9, and load 9 twice.
+        The carry holds the current batch, so three steps from step 7 get the batches 8,
+        9 and 10. If the run ends at step 10, there is no batch 10. The rows then move
+        back to 7, 8 and 9 to keep their shape, and the last step loads 9 again.
         """
         all_inputs = [group.inputs for group in groups]
         if count == 0 or all_inputs[0].batches is None:
@@ -294,15 +295,17 @@ class Driver:
         return loop.trajectory(carry, *finished)
 
     def _hand_over_steps(self, error: BaseException) -> None:
-        """Gives the error the result of a shorter run, which ends where this one is."""
+        """Gives the error the result of the steps that were taken."""
         is_the_iterators = self._stream is not None and error is self._stream.error
         if self._home.has_several_processes and not is_the_iterators:
             return  # The others may have no error, and would not join in.
+        counts = [x.carry.steps_taken for x in self._groups if x.is_running]
+        if any(count != self._step for count in jax.device_get(counts)):
+            return  # A second Ctrl-C has cut a piece short.
         attributes = vars(error)  # This also works if its class is a frozen dataclass.
         attributes["trajectory"] = self._result or self._finish(self._step)
         attributes.setdefault("__notes__", []).append(
-            f"The {self._step} steps before this error were taken. Their result is the "
-            "error's attribute `trajectory`"
+            "The result of the steps before this error is its attribute `trajectory`"
         )
 
 

@@ -36,7 +36,7 @@ class PerRun:
     tree: chex.ArrayTree
 
 
-_MARK = ""  # What a PerRun adds to a leaf's path. So an error does not show it.
+_MARK = ""  # A PerRun adds this to a leaf's path. It is empty, so that errors omit it.
 jax.tree_util.register_pytree_with_keys(
     PerRun, lambda x: ([(_MARK, x.tree)], None), lambda _, children: PerRun(*children)
 )
@@ -283,19 +283,20 @@ def _checksum(x: _Leaf) -> int:
 _columns_differ = jax.jit(lambda table: table.min(axis=0) != table.max(axis=0))
 
 
-def unshard_first_axis(x: Tree) -> Tree | jax.Array:
-    """Replicates the first axis of an array, if an explicit mesh shards it.
+def unshard_axis(x: Tree, axis: int) -> Tree | jax.Array:
+    """Replicates an axis of an array, if an explicit mesh shards it.
 
     JAX can neither index nor sort such an axis, as is done with runs and with batches.
     """
     if not isinstance(x, jax.Array):
         return x
     spec = jax.typeof(x).sharding.spec
-    partitions = partitions_of(spec)
-    if not partitions or not partitions[0]:
+    partitions = list(partitions_of(spec))
+    if axis >= len(partitions) or not partitions[axis]:
         return x
     # A tracer has only its type's mesh, which names no devices.
     sharding = jax.typeof(x).sharding if is_traced(x) else x.sharding
     assert isinstance(sharding, NamedSharding)  # Only those have a sharded spec.
-    spec = spec.update(partitions=(None, *partitions[1:]))
+    partitions[axis] = None
+    spec = spec.update(partitions=tuple(partitions))
     return jax.sharding.reshard(x, NamedSharding(sharding.mesh, spec))

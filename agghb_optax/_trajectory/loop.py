@@ -48,13 +48,13 @@ _Count = TypeVar("_Count", int, jax.Array)
 class Piece(NamedTuple):
     """Some steps and then perhaps a record, all done ``repeats`` times."""
 
-    steps: int
+    steps_per_repeat: int
     makes_record: bool
     repeats: int = 1
 
     @property
     def num_steps(self) -> int:
-        return self.steps * self.repeats
+        return self.steps_per_repeat * self.repeats
 
 
 class Stop(NamedTuple):
@@ -80,7 +80,7 @@ class Carry(NamedTuple):
     steps_taken: jax.Array
     stop: Stop | None
 
-    def own(self, inputs: Inputs) -> Inputs:
+    def at_point(self, inputs: Inputs) -> Inputs:
         """Returns the inputs with which the point was evaluated."""
         return inputs._replace(batches=self.batch, steps_taken=self.steps_taken)
 
@@ -116,17 +116,19 @@ def advance(
         on_step(carry.steps_taken)
         steps_taken = carry.steps_taken + 1
         following = batches.at_step(inputs, steps_taken)
-        update = functools.partial(functions.update, carry.point, carry.own(inputs))
+        update = functools.partial(
+            functions.update, carry.point, carry.at_point(inputs)
+        )
         point = _move(carry, update, functions, following)
         return Carry(point, following.batches, steps_taken, carry.stop), None
 
     def take_interval(carry: Carry) -> tuple[Carry, Record | None]:
-        if piece.steps > 0:
-            carry, _ = repeat(take_step, piece.steps, carry)
-        if piece.steps >= _MANY_STEPS and functions.may_repeat_loss:
+        if piece.steps_per_repeat > 0:
+            carry, _ = repeat(take_step, piece.steps_per_repeat, carry)
+        if piece.steps_per_repeat >= _MANY_STEPS and functions.may_repeat_loss:
             # With one more forward pass here, the steps need no value and no aux.
             # Nothing reads those of the scan, so the compiler drops them.
-            again = functions.evaluate(carry.point.train_state, carry.own(inputs))
+            again = functions.evaluate(carry.point.train_state, carry.at_point(inputs))
             point = carry.point._replace(value=again.value, aux=again.aux)
             carry = carry._replace(point=point)
         if not piece.makes_record:
@@ -138,7 +140,7 @@ def advance(
             carry, record = body(carry)
             return carry, jax.tree.map(lambda x: x[None], record)
         carry, records = jax.lax.scan(lambda carry, _: body(carry), carry, length=count)
-        # Likewise, the scan now copies no batch, unless a line search reads it.
+        # As the batch is read again here, the compiler drops it from the scan's carry.
         batch = batches.at_step(inputs, carry.steps_taken).batches
         return carry._replace(batch=batch), records
 
@@ -163,7 +165,7 @@ def _move(
 def _record(
     carry: Carry, functions: StepFunctions, inputs: Inputs
 ) -> tuple[Carry, Record]:
-    record = functools.partial(functions.record, carry.point, carry.own(inputs))
+    record = functools.partial(functions.record, carry.point, carry.at_point(inputs))
     old = carry.stop
     if old is None:
         return carry, record()
@@ -183,7 +185,7 @@ def retreat(
     The record takes the place of the last. A point that met the tolerance is never bad.
     """
     assert functions.retreat is not None
-    inputs = carry.own(inputs)
+    inputs = carry.at_point(inputs)
     better = functools.partial(functions.retreat, carry.point, inputs, given)
     carry = carry._replace(point=_move(carry, better, functions, inputs))
     return _record(carry, functions, inputs)
@@ -234,7 +236,7 @@ def _where_rows(is_chosen: jax.Array, rows: jax.Array, others: jax.Array) -> jax
 
 
 class Log(NamedTuple):
-    """Room for all records, along the last axis of the loss, and how many are there."""
+    """Room for all records, and how many it has. In a sweep, they are on axis 1."""
 
     records: Record
     length: jax.Array
@@ -285,8 +287,8 @@ def finish(
 
     steps = jnp.append(rows[:-1] * plan.record_every, np.int32(plan.num_steps))
     if plan.groups is None:
-        stop = carry if carry.stop is None else carry.stop
-        steps = jnp.minimum(steps, stop.steps_taken)
+        last_step = carry.steps_taken if carry.stop is None else carry.stop.steps_taken
+        steps = jnp.minimum(steps, last_step)
     else:  # These runs share their steps.
         finish_one = jax.vmap(finish_one)
     records, diverged = finish_one(log.records, last, carry.point.train_state)

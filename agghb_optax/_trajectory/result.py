@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from agghb_optax._checks import is_traced
-from agghb_optax._dtypes import cast, is_inexact, working_dtype
+from agghb_optax._dtypes import cast, dtype_of, is_inexact, working_dtype
 from agghb_optax._transform.trials import takes_trials
 from agghb_optax._transform.wrapped import find_nodes, states_with_prox
 from agghb_optax._types import Array
@@ -110,7 +110,7 @@ class Trajectory(NamedTuple):
         A sweep's ``steps`` stay as planned, even if a tolerance stopped this run.
         """
         self._require_sweep()
-        if not is_traced(index) and np.size(index) != 1:
+        if np.ndim(index) != 0 or dtype_of(index).kind not in "iu":
             raise TypeError(
                 f"index must be one integer, got {index!r}. For several runs, write "
                 "[result.select(i) for i in indices]"

@@ -113,6 +113,7 @@ def run(
             `proximal_agghb` or `auto_agghb` counts as a part of the objective.
         callback: ``callback(snapshot)``, called on the host with a `Snapshot` of each
             record. If it returns true, the run stops there, as under ``tolerance``.
+            The result still undoes a bad last step of `auto_agghb`.
             Under ``jit``, ``vmap`` or ``grad`` it is refused, as is an iterator.
 
     Returns:

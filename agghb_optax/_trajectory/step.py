@@ -1,7 +1,7 @@
 """One step of one run: `evaluate` the loss, `record` it, and `update` the parameters.
 
 The functions here are the only callers of the user's loss, record and optimizer. They
-get the arguments of a call in three kinds. The `Plan` is all that is no array. The
+get the arguments of a call in three kinds. The `Plan` is fixed for the whole call. The
 `TrainState` has the arrays that a step changes, and the `Inputs` those that it reads.
 """
 
@@ -78,9 +78,10 @@ class Inputs(NamedTuple):
 
     Attributes:
         hyperparams: The argument of ``make_optimizer``. None in a single run.
-        batches: Arrays with a row for each step from ``steps_taken`` on. The functions
-            here get only their own step's row.
-        steps_taken: How many steps of the call come before these inputs.
+        batches: Arrays with a row for each of some steps. `batches.at_step` picks one
+            row, and the functions here get only that.
+        steps_taken: The number of steps before the first of those rows, or before the
+            one that was picked.
     """
 
     hyperparams: chex.ArrayTree

@@ -253,4 +253,4 @@ def _put_runs_first(axis: int, array: jax.Array) -> jax.Array:
         # A NumPy array stays on the host, until it is known where each run goes.
         moveaxis = np.moveaxis if isinstance(array, np.ndarray) else jnp.moveaxis
         array = moveaxis(array, axis, 0)
-    return layout.unshard_first_axis(array)
+    return layout.unshard_axis(array, 0)

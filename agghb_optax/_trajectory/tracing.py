@@ -121,8 +121,9 @@ def _bind(plan: Plan, function: Callable[..., Any]) -> Callable[..., Any]:
     if plan.groups is None:
         return for_one_run
     for_group = functools.partial(plan.groups.vectorise, for_one_run)
-    if function is step.init:  # Only a start may be shared by the runs.
+    if function is step.init:
         return for_group
+    # After init, the first argument always has a run axis, but no mark says so.
     return lambda first, *others: for_group(layout.PerRun(first), *others)
 
 

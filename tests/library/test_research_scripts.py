@@ -282,6 +282,16 @@ def test_batches_on_an_explicit_mesh(as_iterator):
         assert run(loss, 0.0, DESCENT, 4, batches=batches).params == -rows.sum()
 
 
+@pytest.mark.cpu
+def test_each_runs_own_batches_on_an_explicit_mesh():
+    explicit = (jax.sharding.AxisType.Explicit,)
+    with jax.set_mesh(jax.make_mesh((4,), ("x",), axis_types=explicit)):
+        rows = jax.device_put(np.arange(8.0).reshape(2, 4), jax.P(None, "x"))
+        given = {"batches": rows, "in_axes": {"batches": 0}}
+        runs = sweep(lambda x, batch: x * batch, 0.0, optax.sgd, np.ones(2), 4, **given)
+    np.testing.assert_array_equal(runs.params, [-6, -22])
+
+
 # Errors
 
 

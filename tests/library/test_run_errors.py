@@ -200,6 +200,17 @@ def test_ctrl_c_while_the_old_arrays_are_gone(monkeypatch, name, steps):
     assert_is_a_shorter_run(caught.value, steps)
 
 
+def test_a_piece_that_is_cut_short_hands_over_no_mislabelled_steps(monkeypatch):
+    def second_ctrl_c(*args):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(loop, "append", second_ctrl_c)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        counting_run(999)
+    assert not hasattr(caught.value, "trajectory")
+
+
 def test_a_callback_cannot_edit_the_run():
     loss = lambda params: params["x"] ** 2
     edit = lambda snapshot: snapshot.params.clear()

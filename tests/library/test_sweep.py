@@ -118,6 +118,9 @@ def test_best_run():
     assert result.select(-7).loss[-1] == result.loss[0, -1]
     with pytest.raises(IndexError, match="7"):
         result.select(7)
+    for index in (np.array([1]), True, 1.0):
+        with pytest.raises(TypeError, match="one integer"):
+            result.select(index)
     with pytest.raises(ValueError, match="sweep"):
         result.select(0).best_index()
 
