@@ -163,15 +163,16 @@ def test_paper(command, data_dir, tmp_path):
     assert_figures(tmp_path, "logreg", "rosenbrock")
 
 
-# The search for the best rates is long, and the same in either precision.
-remembered_slowness = functools.cache(certified.slowness)
-
-
-@pytest.mark.parametrize("precision", [[], ["--float32"]], ids=str)
 @pytest.mark.slow
-def test_theory(command, tmp_path, precision, monkeypatch):
+def test_theory(command, tmp_path, monkeypatch):
+    """The search for the best rates is long, so both precisions share it."""
     monkeypatch.setattr(certified, "RATIOS", (100.0,))
-    monkeypatch.setattr(certified, "slowness", remembered_slowness)
+    monkeypatch.setattr(certified, "slowness", functools.cache(certified.slowness))
+    check_theory(command, tmp_path / "float64", precision=[])
+    check_theory(command, tmp_path / "float32", precision=["--float32"])
+
+
+def check_theory(command, tmp_path, precision):
     command("theory", "--steps", 500, *precision, "--out", tmp_path)
     assert len(rows(tmp_path)) == 9
     rounding = 1e-6 if precision else 0  # The last iterate's error gets that small.

@@ -203,7 +203,7 @@ def test_gram_matrices_of_low_rank(grads):
     "betas", [(0, 0.9, 0.99), (0.999,), (0, 0.5), (0,), np.array([0.95, 0.95])], ids=str
 )
 @pytest.mark.parametrize("active", [slice(2), slice(5, 6), slice(700)], ids=str)
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_the_step_fades_when_the_gradient_stops(betas, active):
     grads = np.zeros((16_000, 6, 9), "f")
     grads[active] = normal(700, 6, 9)[active]
@@ -259,7 +259,7 @@ def test_matrices_of_one_shape_are_traced_once():
     assert num_products(12) == num_products(1) > 0
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_a_convolution_trains_better_than_under_aggadam(lenient):
     """Its inputs are correlated, which only a preconditioner can undo."""
     images = np.cumsum(np.cumsum(normal(16, 6, 6, 4), axis=3), axis=1).astype("f")
@@ -377,7 +377,7 @@ def test_every_number_can_be_traced(x64):
         chex.assert_trees_all_close(runs.params[i], injected, x, atol=1e-8)
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_eps_root_gives_the_derivative_through_the_refreshes(x64):
     start = {"some": normal(3, 5), "none": np.zeros((4, 4))}
 

@@ -67,7 +67,7 @@ OPERATORS = {
 
 @pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
 @pytest.mark.parametrize("shift", [1, 0], ids=["", "minimum at zero"])
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_thousands_of_float32_steps_after_convergence(operator, shift):
     hessians, best = quadratics(100, "f")
     given = {"operator": operator, "record": lambda x, *_: x}
@@ -170,7 +170,7 @@ def test_it_does_not_leap_over_sharp_bends_for_ever(shape, x64):
     np.testing.assert_allclose(runs.params, 0, atol=1e-6)
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_non_convex_losses_end_where_scipy_finds_nothing_lower(x64):
     def loss(x, phases):
         valley = jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

@@ -80,7 +80,7 @@ def test_a_usual_call_compiles_the_update_once(updates_compiled, every):
 
 
 @pytest.mark.parametrize("every", [1, 7, 101])
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_no_calls_compile_the_update_more_than_twice(updates_compiled, every):
     loss = lambda x, batch: batch * x**2
     for callback in (None, lambda snapshot: None):

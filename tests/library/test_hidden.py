@@ -443,7 +443,7 @@ def test_a_leaf_that_cannot_be_trained_is_left_out():
 
 @pytest.mark.parametrize("make", [aggmuon, aggsoap, optax.contrib.muon])
 @pytest.mark.parametrize("library", ["nnx", "equinox"])
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_each_optimizer_takes_the_function_as_it_would_the_axes(make, library):
     if library == "nnx":
         layers = [nnx.Embed(9, 4, rngs=nnx.Rngs(0)), nnx.Linear(4, 6, rngs=nnx.Rngs(0))]

@@ -125,7 +125,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_it_agrees_with_finite_differences(name, x64, lenient):
     make_prox, loss, zero = CASES[name]
 

@@ -114,7 +114,7 @@ def solve(name, tolerance=None):
     params=[
         (False, None),
         (True, None),
-        pytest.param((True, 1e-6), marks=pytest.mark.every_jax),
+        (True, 1e-6),
     ],
     ids=["float32", "float64", "tolerance"],
 )
@@ -141,13 +141,14 @@ def test_it_goes_as_far_as_the_dtype_or_the_tolerance_allows(name, tolerance):
 
 
 @pytest.mark.parametrize("name", HOPELESS)
+@pytest.mark.slow
 def test_it_never_converges_without_a_solution(name, tolerance):
     found = solve(name, tolerance)
     assert not found.converged and int(found.status) in HOPELESS[name][2]
     assert found.num_gradients <= 10_000 and jnp.isfinite(found.params).all()
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_a_looser_tolerance_saves_gradients(x64):
     loose, tight = (solve("least squares", x).num_gradients for x in (1e-3, 1e-12))
     assert loose < tight

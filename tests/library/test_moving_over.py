@@ -97,7 +97,7 @@ def test_a_bad_setting_is_named(bad):
 
 
 @both
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_eps_root_gives_a_derivative_where_a_gradient_is_zero(x64, alias):
     start = {"some": np.array([1.0, 0.0]), "none": np.zeros((4, 4)), "all": np.eye(4)}
 
