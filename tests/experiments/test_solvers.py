@@ -159,14 +159,17 @@ def test_no_peer_finds_a_lower_point_than_minimize(name, lenient):
     elif problem.rows is None:
         smooth, bounds = raw_jobs.in_a_box(problem)
         theirs = np.nanmin(curves.follow_lbfgsb(smooth, bounds, 3000).errors)
-        assert solution.value - margin <= theirs <= solution.value + 1e6 * margin
+        # Rounding decides if L-BFGS-B leaves this curve's plateau, at 4e-4 of the gap.
+        slack = 1e8 if name == "raw-saturation-wine" else 1e6
+        assert solution.value - margin <= theirs <= solution.value + slack * margin
 
 
 @pytest.mark.slow
 def test_a_problem_in_raw_units(command, tmp_path, monkeypatch, lenient):
     monkeypatch.setattr(raw_jobs, "SCALED_BETAS", {"ideal": None})
     name = "raw-positive-lasso-cancer"
-    shown = command("solvers", f"--problem={name}", "--steps=300", "--out", tmp_path)
+    # JAXopt takes about 600 gradients, and rounding can double that. A step has two.
+    shown = command("solvers", f"--problem={name}", "--steps=1000", "--out", tmp_path)
     assert command("redraw", tmp_path) == shown
     with (tmp_path / "summary.csv").open() as file:
         rows = {row["solver"]: row for row in csv.DictReader(file)}
